@@ -1,0 +1,55 @@
+"""A target: a prior and a likelihood, and whatever is known about the answer."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Draws = Callable[[np.random.Generator, int], np.ndarray]
+"""Returns that many distinct draws as rows, with the columns of `Result.samples`."""
+
+
+class Truth(NamedTuple):
+    """The true ln Z, found with no sampler that we benchmark."""
+
+    log_z: float
+    error: float = 0.0
+    method: str = "closed form"
+
+
+class Modes(NamedTuple):
+    """The posterior's separated modes: one mean a row, and weights that sum to 1."""
+
+    means: np.ndarray
+    weights: np.ndarray
+
+
+class Assessment(NamedTuple):
+    """A target's own scores of a run, and arrays for its figures."""
+
+    metrics: dict[str, float]
+    arrays: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """An inference problem. Samplers see `prior` and `log_likelihood`; the rest is for scoring.
+
+    Attributes:
+        prior: A TFP distribution (JAX substrate): a vector one, or a joint one with named parts.
+        log_likelihood: Takes one point, shaped like one draw from the prior, and returns a scalar.
+            NaN counts as zero likelihood.
+        reference: Draws from the posterior, for MMD and sliced W2.
+        paper_reference: The draws that the paper scored against, where they are not the posterior's.
+        assess: Scores equally weighted posterior samples, for example on held-out data.
+    """
+
+    prior: Any
+    log_likelihood: Callable[[Any], Any]
+    name: str = "custom"
+    truth: Truth | None = None
+    reference: Draws | None = None
+    paper_reference: Draws | None = None
+    modes: Modes | None = None
+    assess: Callable[[np.ndarray], Assessment] | None = None
