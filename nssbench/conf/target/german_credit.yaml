@@ -1,0 +1,6 @@
+_target_: nssbench.targets.german_credit.german_credit
+_about_:
+  summary: Logistic regression on 1000 credit applicants, from Inference Gym, d = 25
+  label: GermanCredit (d = 25)
+  nats: 52
+  microseconds: 0.85

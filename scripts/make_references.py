@@ -1,0 +1,139 @@
+"""Makes the stored reference draws, with long float64 NUTS runs.
+
+Usage: python scripts/make_references.py [TARGET ...]
+
+Nothing is stored unless the chains have mixed and agree with Inference Gym's own ground truth.
+"""
+
+import argparse
+import sys
+from collections.abc import Callable
+from typing import NamedTuple
+
+import blackjax
+import jax
+import numpy as np
+from blackjax.adaptation.base import get_filter_adapt_info_fn
+from blackjax.diagnostics import effective_sample_size, potential_scale_reduction
+from inference_gym.targets.ground_truth import (
+    german_credit_numeric_logistic_regression as german_credit_truth,
+)
+from scipy import stats
+
+from nssbench.targets.german_credit import german_credit
+from nssbench.targets.stored import reference_path
+
+NUM_CHAINS = 4
+NUM_WARMUP = 2000
+NUM_STORED = 2000
+MAX_R_HAT = 1.01
+MAX_Z_SCORE = 4.5
+"""A correct run exceeds this in one of 200 comparisons about once in 700 times."""
+
+
+class Problem(NamedTuple):
+    """A posterior in coordinates that suit NUTS, and the moments that Gym has for it.
+
+    Attributes:
+        to_columns: Maps a position to the target's own columns.
+        to_summaries: Maps a position to the quantities whose moments Gym stores.
+    """
+
+    log_density: Callable[[jax.Array], jax.Array]
+    start: np.ndarray
+    to_columns: Callable[[jax.Array], jax.Array]
+    to_summaries: Callable[[jax.Array], jax.Array]
+    mean: np.ndarray
+    mean_error: np.ndarray
+    sd: np.ndarray
+    thinning: int
+
+
+def german_credit_problem() -> Problem:
+    log_likelihood = german_credit().log_likelihood
+    return Problem(
+        log_density=lambda weights: log_likelihood(weights) - weights @ weights / 2,
+        start=np.zeros_like(german_credit_truth.IDENTITY_MEAN),
+        to_columns=lambda weights: weights,
+        to_summaries=lambda weights: weights,
+        mean=german_credit_truth.IDENTITY_MEAN,
+        mean_error=german_credit_truth.IDENTITY_MEAN_STANDARD_ERROR,
+        sd=german_credit_truth.IDENTITY_STANDARD_DEVIATION,
+        thinning=20,
+    )
+
+
+PROBLEMS = {"german_credit": german_credit_problem}
+
+
+def run_chain(problem: Problem, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """One chain's positions after warm-up, and whether each transition diverged."""
+    start_key, warmup_key, sampling_key = jax.random.split(key, 3)
+    warmup = blackjax.window_adaptation(
+        blackjax.nuts,
+        problem.log_density,
+        target_acceptance_rate=0.95,
+        adaptation_info_fn=get_filter_adapt_info_fn(),
+    )
+    start = problem.start + jax.random.uniform(start_key, problem.start.shape, minval=-1, maxval=1)
+    (state, parameters), _ = warmup.run(warmup_key, start, NUM_WARMUP)
+    nuts = blackjax.nuts(problem.log_density, **parameters)
+
+    def step(state, key):
+        state, info = nuts.step(key, state)
+        return state, (state.position, info.is_divergent)
+
+    num_draws = problem.thinning * NUM_STORED // NUM_CHAINS
+    return jax.lax.scan(step, state, jax.random.split(sampling_key, num_draws))[1]
+
+
+def split_r_hat(chains: np.ndarray) -> float:
+    """The worst rank-normalised split R-hat (Vehtari et al. 2021), which heavy tails do not upset."""
+    halves = chains.reshape(2 * len(chains), -1, chains.shape[-1])
+    ranks = stats.rankdata(halves.reshape(-1, halves.shape[-1]), axis=0)
+    scores = stats.norm.ppf((ranks - 0.5) / len(ranks)).reshape(halves.shape)
+    return float(potential_scale_reduction(scores).max())
+
+
+def worst_z_score(chains: np.ndarray, expected: np.ndarray, expected_error: np.ndarray) -> float:
+    """The largest gap between a column's mean and its expected value, in standard errors."""
+    error = chains.std(axis=(0, 1)) / np.sqrt(effective_sample_size(chains))
+    return float(np.max(np.abs(chains.mean(axis=(0, 1)) - expected) / np.hypot(error, expected_error)))
+
+
+def make_reference(name: str) -> None:
+    problem = PROBLEMS[name]()
+    keys = jax.random.split(jax.random.key(0), NUM_CHAINS)
+    positions, diverged = jax.lax.map(lambda key: run_chain(problem, key), keys)
+    columns = np.asarray(jax.vmap(jax.vmap(problem.to_columns))(positions))
+    summaries = np.asarray(jax.vmap(jax.vmap(problem.to_summaries))(positions))
+
+    r_hat = split_r_hat(columns)
+    mean_z = worst_z_score(summaries, problem.mean, problem.mean_error)
+    # Gym gives no error for an sd. This is that of a Gaussian's variance, at the same ESS as its mean.
+    variance_error = np.sqrt(2) * problem.sd * problem.mean_error
+    variance_z = worst_z_score((summaries - problem.mean) ** 2, problem.sd**2, variance_error)
+    print(
+        f"{name}: {diverged.size} draws, {diverged.sum()} divergent, R-hat {r_hat:.4f}, "
+        f"least ESS {effective_sample_size(columns).min():.0f}; "
+        f"means within {mean_z:.1f} and variances within {variance_z:.1f} standard errors of Gym's"
+    )
+    if not (r_hat < MAX_R_HAT and mean_z < MAX_Z_SCORE and variance_z < MAX_Z_SCORE):
+        sys.exit(f"{name}: not stored. R-hat must be below {MAX_R_HAT}, and the gaps below {MAX_Z_SCORE}.")
+    samples = columns[:, :: problem.thinning].reshape(NUM_STORED, -1)
+    np.savez_compressed(reference_path(name), samples=samples.astype(np.float32))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("targets", nargs="*", default=list(PROBLEMS), help=f"any of {', '.join(PROBLEMS)}")
+    names = parser.parse_args().targets
+    if unknown := set(names) - set(PROBLEMS):
+        parser.error(f"no stored reference for {', '.join(sorted(unknown))}")
+    with jax.enable_x64():
+        for name in names:
+            make_reference(name)
+
+
+if __name__ == "__main__":
+    main()
