@@ -14,3 +14,8 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> UsageError:
     nearest = difflib.get_close_matches(str(name), names, n=1)
     hint = f"Did you mean '{nearest[0]}'? " if nearest else ""
     return UsageError(f"Unknown {kind} '{name}'. {hint}Known: {', '.join(names) or 'none'}.")
+
+
+def first_line(error: BaseException) -> str:
+    """Another library's error, short enough to quote."""
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"

@@ -1,0 +1,12 @@
+_target_: nssbench.samplers.nested.samplers.Reflective
+_about_:
+  summary: Nested sampling with reflective slice sampling
+  label: RSS
+num_live: 1000  # m
+num_delete: 100  # k
+termination: -3.0  # stop when ln(remaining evidence / evidence so far) is below this
+num_steps: null  # p; null means steps_per_dimension × d
+steps_per_dimension: 25
+replay: false  # true repeats the run over a pilot's schedule, as one lax.scan
+rule: reflective_slice
+trajectory_length: 8

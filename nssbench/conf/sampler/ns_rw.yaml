@@ -1,0 +1,11 @@
+_target_: nssbench.samplers.nested.samplers.RandomWalk
+_about_:
+  summary: Nested sampling with a Gaussian random walk
+  label: NS-RW
+num_live: 1000  # m
+num_delete: 100  # k
+termination: -3.0  # stop when ln(remaining evidence / evidence so far) is below this
+num_steps: null  # p; null means steps_per_dimension × d
+steps_per_dimension: 5
+replay: false  # true repeats the run over a pilot's schedule, as one lax.scan
+covariance_scale: null  # times the population's covariance; null means 2.38²/d

@@ -1,0 +1,13 @@
+_target_: nssbench.samplers.nested.samplers.NSS
+_about_:
+  summary: Nested Slice Sampling, as in the paper
+  label: NSS
+num_live: 1000  # m
+num_delete: 100  # k
+termination: -3.0  # stop when ln(remaining evidence / evidence so far) is below this
+num_steps: null  # p; null means steps_per_dimension × d
+steps_per_dimension: 1
+replay: false  # true repeats the run over a pilot's schedule, as one lax.scan
+width: 2.0  # the first bracket's Mahalanobis length, or `optimal`
+max_widths: 10  # the stepping-out cap, split at random between the two sides
+max_shrinks: 100  # the shrinkage cap, after which the move is null

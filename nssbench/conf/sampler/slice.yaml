@@ -1,0 +1,10 @@
+_target_: nssbench.samplers.chains.slice.Slice
+_about_:
+  summary: Hit-and-run slice sampling of the posterior; no ln Z
+  label: SS
+num_draws: 10000  # for each chain
+num_warmup: 1000
+num_chains: 1
+width: 2.0  # the first bracket's Mahalanobis length, or `optimal`
+max_widths: 10  # the stepping-out cap, split at random between the two sides
+max_shrinks: 100  # the shrinkage cap, after which the move is null

@@ -1,0 +1,11 @@
+_target_: nssbench.samplers.smc.samplers.HMC
+_about_:
+  summary: Tempered SMC with Hamiltonian Monte Carlo
+  label: SMC-HMC
+num_particles: 1000  # m
+target_ess: 0.9  # the share of the ESS that each step of β keeps
+max_temperatures: 2000
+num_steps: 2  # p; null means steps_per_dimension × d
+steps_per_dimension: 1
+replay: false  # true repeats the run over a pilot's schedule, as one lax.scan
+num_leapfrog: 5

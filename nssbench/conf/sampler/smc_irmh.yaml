@@ -1,0 +1,10 @@
+_target_: nssbench.samplers.smc.samplers.Independence
+_about_:
+  summary: Tempered SMC with independent Gaussian proposals
+  label: SMC-IRMH
+num_particles: 1000  # m
+target_ess: 0.9  # the share of the ESS that each step of β keeps
+max_temperatures: 2000
+num_steps: null  # p; null means steps_per_dimension × d
+steps_per_dimension: 5
+replay: false  # true repeats the run over a pilot's schedule, as one lax.scan

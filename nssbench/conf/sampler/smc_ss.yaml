@@ -1,0 +1,13 @@
+_target_: nssbench.samplers.smc.samplers.Slice
+_about_:
+  summary: Tempered SMC with the slice kernel of NSS
+  label: SMC-SS
+num_particles: 1000  # m
+target_ess: 0.9  # the share of the ESS that each step of β keeps
+max_temperatures: 2000
+num_steps: null  # p; null means steps_per_dimension × d
+steps_per_dimension: 1
+replay: false  # true repeats the run over a pilot's schedule, as one lax.scan
+width: 2.0  # the first bracket's Mahalanobis length, or `optimal`
+max_widths: 10  # the stepping-out cap, split at random between the two sides
+max_shrinks: 100  # the shrinkage cap, after which the move is null

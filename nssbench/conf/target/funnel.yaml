@@ -1,0 +1,6 @@
+_target_: nssbench.targets.funnels.funnel
+_about_:
+  summary: Neal's funnel as the paper ran it, d = 11
+  label: Funnel (d = 11)
+  nats: 40
+  microseconds: 0.02

@@ -1,0 +1,6 @@
+_target_: nssbench.targets.mixtures.mog40
+_about_:
+  summary: Forty separated Gaussians in a box, d = 2
+  label: MoG (d = 2, 40 modes)
+  nats: 4
+  microseconds: 0.15

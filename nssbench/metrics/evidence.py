@@ -1,0 +1,90 @@
+"""The evidence of a nested run, from its death and birth likelihoods alone, in float64."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+NUM_VOLUME_PATHS = 100
+
+
+class NestedRun(NamedTuple):
+    """Every point of a run, the last live ones included, in any order.
+
+    Attributes:
+        death: Each point's log likelihood.
+        birth: The log likelihood that it was drawn above; -inf for a draw from the whole prior.
+        num_initial: How many were drawn from the whole prior. `birth` cannot tell them from the
+            points that replaced those of zero likelihood.
+    """
+
+    death: np.ndarray
+    birth: np.ndarray
+    num_initial: int
+
+
+class Evidence(NamedTuple):
+    """ln Z, its error from the unknown volumes, and arrays in the order of the run's points."""
+
+    log_z: float
+    error: float
+    log_weights: np.ndarray
+    log_volumes: np.ndarray
+
+
+def merge(runs: Sequence[NestedRun]) -> NestedRun:
+    """Independent runs on one target, as one run with all their live points."""
+    return NestedRun(
+        np.concatenate([run.death for run in runs]),
+        np.concatenate([run.birth for run in runs]),
+        sum(run.num_initial for run in runs),
+    )
+
+
+def live_counts(run: NestedRun) -> np.ndarray:
+    """The number of live points at each death, in order of likelihood.
+
+    A point born at a level counts only once all the points at that level have died. That unrolls
+    a batch of deaths, and it handles ties as Fowlie, Handley and Su (2021) do.
+    """
+    death = np.sort(run.death)
+    born = np.searchsorted(np.sort(run.birth), death, side="left")
+    return np.where(np.isneginf(death), run.num_initial, born) - np.arange(len(death))
+
+
+def evidence(run: NestedRun, beta: float = 1.0, seed: int = 0) -> Evidence:
+    """Integrates the likelihood to the power `beta`.
+
+    ln Z and the weights use the expected log volumes. The error is the spread of ln Z over
+    simulated volume paths. A run resolves `beta` above 1 only as deep as it went.
+    """
+    order = np.argsort(run.death, kind="stable")
+    death = run.death[order].astype(np.float64)
+    tempered = np.multiply(beta, death, out=np.full_like(death, -np.inf), where=death > -np.inf)
+    mean_shrinkage = 1.0 / live_counts(run)
+
+    log_weights = tempered + _log_shells(mean_shrinkage)
+    log_z = logsumexp(log_weights)
+    rng = np.random.default_rng(seed)
+    paths = [
+        logsumexp(tempered - log_z + _log_shells(mean_shrinkage * rng.standard_exponential(len(death))))
+        for _ in range(NUM_VOLUME_PATHS)
+    ]
+    # On a flat likelihood every path agrees, and rounding is the only error left.
+    rounding = np.finfo(run.death.dtype).eps * (abs(log_z) + np.log(len(death)))
+    error = np.hypot(np.std(paths, ddof=1), rounding)
+    restore = np.argsort(order)
+    return Evidence(
+        float(log_z), float(error), (log_weights - log_z)[restore], -np.cumsum(mean_shrinkage)[restore]
+    )
+
+
+def _log_shells(shrinkage: np.ndarray) -> np.ndarray:
+    """Each point's prior mass by the trapezium rule. The end points take the rest, so they sum to 1."""
+    log_outer_volume = shrinkage - np.cumsum(shrinkage)
+    inner_share = np.exp(-shrinkage)
+    outer_edge = (1 + inner_share) / 2
+    inner_edge = inner_share * np.append(outer_edge[1:], 0.0)
+    outer_edge[0] = 1.0
+    return log_outer_volume + np.log(outer_edge - inner_edge)

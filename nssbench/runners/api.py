@@ -1,0 +1,94 @@
+"""One run: from a target, a sampler's name and a seed to a scored result."""
+
+import math
+import time
+import weakref
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+
+from nssbench.errors import UsageError
+from nssbench.result import Result
+from nssbench.runners.components import load_sampler, load_target
+from nssbench.runners.environment import describe_environment, disk_cache_hits, jax_scope
+from nssbench.runners.options import Options, read_options
+from nssbench.runners.scoring import score
+from nssbench.samplers.driver import Control
+from nssbench.samplers.flatten import check_prior, flatten
+from nssbench.samplers.health import check_health
+from nssbench.samplers.model import Model
+from nssbench.samplers.precision import precision_of
+from nssbench.samplers.sampler import Sampler
+from nssbench.targets.target import Target
+
+# A model holds its compiled samplers, which therefore live as long as their target does.
+_models: weakref.WeakKeyDictionary[Target, dict[str, tuple[Model, list[str]]]] = weakref.WeakKeyDictionary()
+
+
+def run(
+    target: Target | str,
+    sampler: str = "nss",
+    seed: int = 0,
+    *,
+    precision: str | None = None,
+    max_seconds: float | None = None,
+    max_evals: int | None = None,
+    **settings: Any,
+) -> Result:
+    """Samples a target and scores the result. On one machine a seed fixes the result.
+
+    Args:
+        target: A Target, or a name for `load_target`.
+        sampler: One of the names that `nssbench list` shows.
+        precision: "float32" or "float64"; by default the prior's.
+        max_seconds: Stops sampling after about this long, with the status "budget".
+        max_evals: The same for likelihood evaluations.
+        **settings: The sampler's, such as `num_live`.
+
+    Raises:
+        UsageError: The input is bad. Nothing has been sampled.
+    """
+    options = read_options(seed=seed, precision=precision, max_seconds=max_seconds, max_evals=max_evals)
+    target = load_target(target) if isinstance(target, str) else target
+    return prepare(target, sampler, settings, options).execute()
+
+
+class Prepared(NamedTuple):
+    """A run whose input has passed every check that needs no sampling."""
+
+    target: Target
+    model: Model
+    names: list[str]
+    sampler: Sampler
+    options: Options
+
+    def execute(self, progress: Callable[[int], object] = lambda evals: None) -> Result:
+        precision = self.model.dtype.name
+        control = Control(self.options.max_seconds or math.inf, self.options.max_evals or math.inf, progress)
+        with jax_scope(precision):
+            with disk_cache_hits() as hits:
+                result = self.sampler.sample(self.model, jax.random.key(self.options.seed), control)
+            started = time.perf_counter()
+            check_health(result)
+            if math.isfinite(result.ess):
+                score(result, self.target)
+        result.seconds.analysis += time.perf_counter() - started
+        result.names = list(self.names)
+        result.settings = self.sampler.model_dump()
+        result.environment = describe_environment(precision) | {"compile_cache_hit": bool(hits)}
+        return result
+
+
+def prepare(target: Target, sampler_name: str, settings: Mapping[str, Any], options: Options) -> Prepared:
+    if not isinstance(target, Target):
+        raise UsageError(f"The target is a {type(target).__name__}. Pass a name or an nssbench.Target.")
+    sampler = load_sampler(sampler_name, settings)
+    check_prior(target.prior)
+    precision = options.precision or precision_of(target.prior)
+    with jax_scope(precision):
+        models = _models.setdefault(target, {})
+        if precision not in models:
+            models[precision] = flatten(target.prior, target.log_likelihood, precision)
+        model, names = models[precision]
+        return Prepared(target, model, names, sampler.resolve(model), options)

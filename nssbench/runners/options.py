@@ -1,0 +1,25 @@
+"""What a run takes besides its target and its sampler."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
+
+from nssbench.errors import UsageError
+from nssbench.runners.components import describe
+
+
+class Options(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    # JAX keeps only 32 bits of a seed in 32-bit mode, so larger ones would collide.
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    precision: Literal["float32", "float64"] | None = None
+    max_seconds: PositiveFloat | None = None
+    max_evals: PositiveInt | None = None
+
+
+def read_options(**values: Any) -> Options:
+    try:
+        return Options(**values)
+    except ValidationError as error:
+        raise UsageError(f"Impossible option: {describe(error)}.") from None

@@ -1,0 +1,85 @@
+"""The outer loop of plain Markov chains, which give a posterior and no evidence."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax import diagnostics
+from jax import Array
+from pydantic import Field, NonNegativeInt, PositiveInt
+
+from nssbench.result import Result
+from nssbench.samplers.driver import Algorithm
+from nssbench.samplers.model import Counts, Model, Points
+from nssbench.samplers.sampler import Sampler
+
+NUM_PRIOR_DRAWS = 1000
+MIN_DRAWS = 8
+MAX_RHAT = 1.05
+
+
+class Transition(NamedTuple):
+    """How a batch of chains is tuned and moved.
+
+    Attributes:
+        warm_up: (key, the chains' starts, all the prior draws) -> (state, counts)
+        step: (key, state) -> (state, the chains' positions, counts)
+    """
+
+    warm_up: Callable[[Array, Points, Points], tuple[Any, Counts]]
+    step: Callable[[Array, Any], tuple[Any, Array, Counts]]
+
+
+class Chains(Sampler):
+    """Each chain starts at a prior draw of finite likelihood, and keeps `num_draws` after its warm-up."""
+
+    num_draws: Annotated[int, Field(ge=MIN_DRAWS)]
+    num_warmup: NonNegativeInt
+    num_chains: PositiveInt
+
+    def transition(self, model: Model) -> Transition:
+        raise NotImplementedError
+
+    def build(self, model: Model) -> Algorithm:
+        model = (model.unconstrained or model) if self.needs_gradient else model
+        transition = self.transition(model)
+
+        def init(key: Array) -> tuple[tuple[Any, Array], Counts]:
+            draw_key, warm_up_key = jax.random.split(key)
+            draws, counts = model.draw(draw_key, max(NUM_PRIOR_DRAWS, self.num_chains))
+            finite = jnp.isfinite(draws.log_likelihood)
+            rows = jnp.flatnonzero(finite, size=self.num_chains, fill_value=jnp.argmax(finite))
+            state, warm_up_counts = transition.warm_up(warm_up_key, draws.take(rows), draws)
+            for name, count in warm_up_counts.items():
+                counts[name] = jnp.sum(counts.get(name, 0)) + jnp.sum(count)
+            return (state, jnp.int32(0)), counts
+
+        def step(key: Array, state: tuple[Any, Array]) -> tuple[tuple[Any, Array], Array, Counts]:
+            chains, positions, counts = transition.step(key, state[0])
+            return (chains, state[1] + 1), jax.vmap(model.to_sample)(positions), counts
+
+        return Algorithm(init, step, lambda state: state[1] >= self.num_draws, lambda _, draws: _summarise(draws))
+
+
+@jax.jit
+def _mixing(chains: Array) -> tuple[Array, Array]:
+    """The worst parameter's ESS and split R-hat. A parameter that never moved has ESS 1."""
+    half = chains.shape[1] // 2
+    halves = jnp.concatenate([chains[:, :half], chains[:, half : 2 * half]])
+    moved = jnp.ptp(halves, axis=1).min(axis=0) > 0
+    ess = jnp.where(moved, diagnostics.effective_sample_size(halves), 1.0)
+    return ess.min(), jnp.where(moved, diagnostics.potential_scale_reduction(halves), jnp.inf).max()
+
+
+def _summarise(draws: np.ndarray) -> Result:
+    chains = draws.swapaxes(0, 1)
+    samples = chains.reshape(-1, chains.shape[-1])
+    result = Result(samples, np.full(len(samples), -np.log(len(samples))), ess=1.0)
+    if len(draws) >= MIN_DRAWS:
+        ess, rhat = map(float, _mixing(chains))
+        result.ess, result.diagnostics["rhat"] = ess, rhat
+        if not rhat <= MAX_RHAT:
+            result.warnings.append(f"The chains have not mixed: split R-hat is {rhat:.2f}. Run them for longer.")
+    return result

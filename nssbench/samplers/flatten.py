@@ -1,0 +1,125 @@
+"""Checks a user's prior and likelihood, and makes a `Model` of them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from tensorflow_probability.substrates import jax as tfp
+
+from nssbench.errors import UsageError, first_line
+from nssbench.samplers.layout import Layout
+from nssbench.samplers.model import Model
+from nssbench.samplers.precision import cast, precision_of
+
+tfd = tfp.distributions
+
+
+def check_prior(prior: Any) -> None:
+    if not isinstance(prior, tfd.Distribution):
+        raise UsageError(
+            f"The prior is a {type(prior).__name__}, not a TFP distribution. "
+            "Build it from tensorflow_probability.substrates.jax.distributions."
+        )
+
+
+def flatten(prior: Any, log_likelihood: Callable[[Any], Any], precision: str) -> tuple[Model, list[str]]:
+    """The model and its column names. Call it with JAX's 64-bit mode set to match `precision`."""
+    dtype = np.dtype(precision)
+    prior, example = _prepare(prior, dtype)
+    layout = Layout(example)
+    bijector = _support_bijector(prior)
+    free_layout = Layout(jax.eval_shape(bijector.inverse, example))
+
+    def unconstrain(position: Array) -> Array:
+        return free_layout.flatten(bijector.inverse(layout.unflatten(position)))
+
+    def constrain(free: Array) -> Array:
+        return layout.flatten(bijector.forward(free_layout.unflatten(free))).astype(dtype)
+
+    def sample_prior(key: Array) -> Array:
+        return layout.flatten(prior.sample(seed=key)).astype(dtype)
+
+    def log_prob(position: Array) -> Array:
+        value = prior.log_prob(layout.unflatten(position)).astype(dtype)
+        return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+
+    def log_prior(position: Array) -> Array:
+        # Some TFP densities, the exponential for one, are finite outside their support.
+        return jnp.where(jnp.isnan(jnp.abs(unconstrain(position)).sum()), -jnp.inf, log_prob(position))
+
+    def free_log_prior(free: Array) -> Array:
+        parts = free_layout.unflatten(free)
+        jacobian = bijector.forward_log_det_jacobian(parts, jax.tree.map(jnp.ndim, parts))
+        return log_prob(constrain(free)) + jnp.asarray(jacobian, dtype)
+
+    def flat_log_likelihood(position: Array) -> Array:
+        return jnp.asarray(log_likelihood(layout.unflatten(position)), dtype)
+
+    _check_likelihood(flat_log_likelihood, jax.ShapeDtypeStruct((layout.dimension,), dtype))
+    # Each function is traced once, however many samplers and call sites use it.
+    free = Model(
+        free_layout.dimension,
+        dtype,
+        sample_prior=jax.jit(lambda key: jnp.nan_to_num(unconstrain(sample_prior(key))).astype(dtype)),
+        log_prior=jax.jit(free_log_prior),
+        log_likelihood=jax.jit(lambda point: flat_log_likelihood(constrain(point))),
+        to_sample=constrain,
+    )
+    if free.dimension < layout.dimension:
+        # A prior on a surface, such as a simplex, has no volume to move in.
+        return replace(free, unconstrained=free), layout.names
+    functions = map(jax.jit, (sample_prior, log_prior, flat_log_likelihood))
+    return Model(layout.dimension, dtype, *functions, unconstrained=free), layout.names  # type: ignore[misc,arg-type]
+
+
+def _prepare(prior: Any, dtype: np.dtype) -> tuple[Any, Any]:
+    """The prior at this precision with a scalar density, and the shapes of one draw."""
+    try:
+        if precision_of(prior) != dtype.name:
+            prior = cast(prior, dtype)
+        if not isinstance(prior, tfd.JointDistribution) and len(prior.batch_shape):
+            prior = tfd.Independent(prior, len(prior.batch_shape))
+        example = jax.eval_shape(lambda key: prior.sample(seed=key), jax.random.key(0))
+        density = jax.eval_shape(prior.log_prob, example)
+    except Exception as error:
+        raise UsageError(
+            f"The prior cannot be sampled and evaluated in {dtype.name} ({first_line(error)}). "
+            f"Give all its parameters the type {dtype.name}."
+        ) from error
+    if density.shape:
+        raise UsageError(
+            f"The prior's log_prob has shape {density.shape}, not a scalar. "
+            "Wrap its vector parts in tfd.Independent or tfd.Sample."
+        )
+    if not all(jnp.issubdtype(part.dtype, jnp.floating) for part in jax.tree.leaves(example)):
+        raise UsageError("The prior has a discrete part. Sum it out in the likelihood.")
+    return prior, example
+
+
+def _support_bijector(prior: Any) -> Any:
+    try:
+        bijector = prior.experimental_default_event_space_bijector()
+    except NotImplementedError:
+        bijector = None
+    if bijector is None:
+        raise UsageError(
+            f"TFP knows no map from ℝᵈ to the support of the prior {type(prior).__name__}. "
+            "Use continuous distributions, or define its _default_event_space_bijector."
+        )
+    return bijector
+
+
+def _check_likelihood(log_likelihood: Callable[[Array], Array], point: jax.ShapeDtypeStruct) -> None:
+    try:
+        shape = jax.eval_shape(log_likelihood, point).shape
+    except Exception as error:
+        raise UsageError(
+            f"JAX cannot trace the log likelihood ({first_line(error)}). Write it with jax.numpy, for "
+            "one point shaped like a draw from the prior, with jnp.where in place of `if`."
+        ) from error
+    if shape:
+        raise UsageError(f"The log likelihood has shape {shape}, not a scalar. Sum it over the data.")

@@ -1,0 +1,66 @@
+"""What the outer loops and their inner kernels share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nssbench.samplers.model import Counts, Points
+
+
+class Constrained(NamedTuple):
+    """The log density of the prior where the likelihood is strictly above a threshold."""
+
+    threshold: Array
+
+    def __call__(self, points: Points) -> Array:
+        return jnp.where(points.log_likelihood > self.threshold, points.log_prior, -jnp.inf)
+
+
+class Tempered(NamedTuple):
+    """The log density of the prior times the likelihood to a power above 0."""
+
+    beta: Array | float
+
+    def __call__(self, points: Points) -> Array:
+        return points.log_prior + self.beta * points.log_likelihood
+
+
+Density = Callable[[Points], Array]
+
+
+class Cloud(NamedTuple):
+    """A population's mean, and the lower Cholesky factor of its covariance."""
+
+    mean: Array
+    factor: Array
+
+
+class Kernel(NamedTuple):
+    """A Markov kernel on a batch of chains, which leaves a density invariant.
+
+    Attributes:
+        move: (key, points, density, cloud, tuning) -> (points, tuning, counts)
+        initial_tuning: (key, cloud) -> what the kernel learns from one outer step for the next
+    """
+
+    move: Callable[[Array, Points, Any, Cloud, Any], tuple[Points, Any, Counts]]
+    initial_tuning: Callable[[Array, Cloud], Any] = lambda key, cloud: ()
+
+
+def fit_cloud(positions: Array, weights: Array | None = None) -> Cloud:
+    """The weighted mean and covariance, regularised so that the factor always exists."""
+    size, dimension = positions.shape
+    precision = jnp.finfo(positions.dtype)
+    weights = jnp.full(size, 1 / size, positions.dtype) if weights is None else weights
+    mean = weights @ positions
+    centred = jnp.sqrt(weights)[:, None] * (positions - mean)
+    # Factoring the correlations keeps the regularisation blind to the parameters' units.
+    scale = jnp.maximum(jnp.abs(centred).max(axis=0), precision.eps * jnp.abs(mean) + precision.tiny)
+    standardised = centred / scale
+    gram = standardised.T @ standardised
+    diagonal = jnp.maximum(jnp.diag(gram), 1.0)
+    factor = jnp.linalg.cholesky(gram + jnp.diag(diagonal * precision.eps * 4 * dimension), symmetrize_input=False)
+    factor = jnp.where(jnp.isfinite(factor).all(), factor, jnp.diag(jnp.sqrt(diagonal)))
+    return Cloud(mean, scale[:, None] * factor)

@@ -1,0 +1,121 @@
+"""The nested sampling outer loop: delete a batch, and replace it by moved copies of survivors."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from nssbench.metrics.evidence import NestedRun, evidence
+from nssbench.metrics.weights import kish_ess
+from nssbench.result import Result
+from nssbench.samplers.driver import Algorithm
+from nssbench.samplers.kernels.kernel import Constrained, Kernel, fit_cloud
+from nssbench.samplers.model import Counts, Model, Points
+
+
+class Integral(NamedTuple):
+    """The running evidence, which only decides when to stop."""
+
+    log_volume: Array
+    log_z: Array
+    threshold: Array
+    born_at_threshold: Array
+
+    def add(self, deaths: Array, num_live: int) -> "Integral":
+        """Takes in a batch of log likelihoods, lowest first."""
+        # Points born above a plateau are not live for the deaths that remain on it.
+        unborn = jnp.where(deaths == self.threshold, self.born_at_threshold, 0)
+        shrinkage = 1 / (num_live - jnp.arange(len(deaths)) - unborn).astype(deaths.dtype)
+        log_volumes = self.log_volume - jnp.cumsum(shrinkage)
+        log_z = jnp.logaddexp(self.log_z, logsumexp(deaths + log_volumes + jnp.log(jnp.expm1(shrinkage))))
+        return Integral(log_volumes[-1], log_z, deaths[-1], unborn[-1] + len(deaths))
+
+    def log_remaining_share(self, live_log_likelihood: Array) -> Array:
+        """ln of the evidence that the live points promise, over the evidence so far."""
+        mean = logsumexp(live_log_likelihood) - np.log(len(live_log_likelihood)).item()
+        return mean - self.log_z + self.log_volume
+
+
+class State(NamedTuple):
+    live: Points
+    birth: Array
+    integral: Integral
+    tuning: Any
+
+
+class Dead(NamedTuple):
+    sample: Any
+    death: Any
+    birth: Any
+
+
+def nested_sampling(model: Model, kernel: Kernel, num_live: int, num_delete: int, termination: float) -> Algorithm:
+    """The paper's outer kernel, with m = `num_live` and k = `num_delete`."""
+
+    def init(key: Array) -> tuple[State, Counts]:
+        draw_key, tuning_key = jax.random.split(key)
+        live, counts = model.draw(draw_key, num_live)
+        birth = jnp.full(num_live, -jnp.inf, model.dtype)
+        integral = Integral(jnp.zeros((), model.dtype), birth[0], birth[0], jnp.int32(0))
+        return State(live, birth, integral, kernel.initial_tuning(tuning_key, fit_cloud(live.position))), counts
+
+    def step(key: Array, state: State) -> tuple[State, Dead, Counts]:
+        live = state.live
+        parent_key, move_key = jax.random.split(key)
+        _, doomed = jax.lax.top_k(-live.log_likelihood, num_delete)
+        dying = live.take(doomed)
+        integral = state.integral.add(dying.log_likelihood, num_live)
+
+        survivors = jnp.cumsum(live.log_likelihood > integral.threshold)
+        ranks = jax.random.uniform(parent_key, (num_delete,), model.dtype) * survivors[-1]
+        parents = live.take(jnp.searchsorted(survivors, ranks.astype(survivors.dtype), side="right"))
+        children, tuning, counts = kernel.move(
+            move_key, parents, Constrained(integral.threshold), fit_cloud(live.position), state.tuning
+        )
+
+        live = jax.tree.map(lambda old, new: old.at[doomed].set(new), live, children)
+        dead = Dead(jax.vmap(model.to_sample)(dying.position), dying.log_likelihood, state.birth[doomed])
+        return State(live, state.birth.at[doomed].set(integral.threshold), integral, tuning), dead, counts
+
+    def done(state: State) -> Array:
+        log_likelihood = state.live.log_likelihood
+        remaining = state.integral.log_remaining_share(log_likelihood)
+        return on_top_plateau(log_likelihood, num_delete) | ~(remaining >= termination)
+
+    def finish(state: State, dead: Dead) -> Result:
+        last = Dead(jax.vmap(model.to_sample)(state.live.position), state.live.log_likelihood, state.birth)
+        return nested_result(append_live(dead, last), num_live)
+
+    return Algorithm(init, step, done, finish)
+
+
+def on_top_plateau(log_likelihood: Array, num_delete: int) -> Array:
+    """Whether so many live points tie for the top that none would lie above the next threshold."""
+    return jnp.sum(log_likelihood < log_likelihood.max()) < num_delete
+
+
+def append_live(dead: Dead, live: Dead) -> Dead:
+    """Batches of dead points and the last live ones as one table, in order of likelihood."""
+    order = np.argsort(live.death)
+    return Dead(
+        *(
+            np.concatenate([batches.reshape(-1, *last.shape[1:]), np.asarray(last)[order]])
+            for batches, last in zip(dead, live, strict=True)
+        )
+    )
+
+
+def nested_result(points: Dead, num_initial: int) -> Result:
+    run = NestedRun(np.asarray(points.death), np.asarray(points.birth), num_initial)
+    estimate = evidence(run)
+    return Result(
+        samples=np.asarray(points.sample),
+        log_weights=estimate.log_weights,
+        ess=kish_ess(estimate.log_weights),
+        log_z=estimate.log_z,
+        log_z_error=estimate.error,
+        arrays={"log_likelihood": run.death, "log_likelihood_birth": run.birth, "num_initial": np.array(num_initial)},
+    )

@@ -1,0 +1,73 @@
+"""The nested samplers: one outer loop, each with its own inner kernel."""
+
+from typing import ClassVar, Literal, Self
+
+from pydantic import PositiveFloat, PositiveInt, model_validator
+
+from nssbench.samplers.driver import Algorithm
+from nssbench.samplers.kernels import reflective
+from nssbench.samplers.kernels.kernel import Kernel
+from nssbench.samplers.kernels.metropolis import random_walk_kernel
+from nssbench.samplers.kernels.slice_settings import EVALS_PER_SLICE_STEP, SliceSettings
+from nssbench.samplers.model import Model
+from nssbench.samplers.nested.loop import nested_sampling
+from nssbench.samplers.sampler import ParticleSampler
+
+
+class Nested(ParticleSampler):
+    """`num_live` is the paper's m and `num_delete` its k.
+
+    A run stops when ln of the live points' mean likelihood times the remaining volume, less ln Z
+    so far, falls below `termination`.
+    """
+
+    num_live: PositiveInt
+    num_delete: PositiveInt
+    termination: float
+    evals_per_step: ClassVar[float] = 1
+
+    @model_validator(mode="after")
+    def _leaves_survivors(self) -> Self:
+        if self.num_delete >= self.num_live:
+            raise ValueError(
+                f"num_delete={self.num_delete} leaves no survivor among num_live={self.num_live}; "
+                "lower num_delete, to a tenth of num_live for example"
+            )
+        return self
+
+    def kernel(self, model: Model, num_steps: int) -> Kernel:
+        raise NotImplementedError
+
+    def build(self, model: Model) -> Algorithm:
+        kernel = self.kernel(model, self.chain_length(model.dimension))
+        return nested_sampling(model, kernel, self.num_live, self.num_delete, self.termination)
+
+    def expected_evals(self, dimension: int, nats: float) -> float:
+        return self.num_live * (nats - self.termination) * self.chain_length(dimension) * self.evals_per_step
+
+
+class NSS(Nested, SliceSettings):
+    evals_per_step = EVALS_PER_SLICE_STEP
+
+    def kernel(self, model: Model, num_steps: int) -> Kernel:
+        return self.slice_kernel(model, num_steps)
+
+
+class RandomWalk(Nested):
+    covariance_scale: PositiveFloat | None
+
+    def kernel(self, model: Model, num_steps: int) -> Kernel:
+        return random_walk_kernel(model, num_steps, self.covariance_scale)
+
+
+class Reflective(Nested):
+    """A step is a whole trajectory, with a fresh velocity."""
+
+    rule: Literal["galilean", "galilean_2019", "reflective_slice"]
+    trajectory_length: PositiveInt
+    needs_gradient = True
+    evals_per_step = 32
+
+    def kernel(self, model: Model, num_steps: int) -> Kernel:
+        rule = getattr(reflective, self.rule)
+        return reflective.reflective_kernel(model, rule, num_steps, self.trajectory_length)

@@ -1,0 +1,64 @@
+"""BlackJAX's own nested slice sampler, on our driver, so that only the algorithms differ."""
+
+from typing import Any
+
+import blackjax
+import jax
+import jax.numpy as jnp
+from jax import Array
+from pydantic import PositiveInt
+
+from nssbench.result import Result
+from nssbench.samplers.driver import Algorithm
+from nssbench.samplers.kernels.slice_settings import EVALS_PER_SLICE_STEP
+from nssbench.samplers.model import Counts, Model
+from nssbench.samplers.nested.loop import Dead, append_live, nested_result, on_top_plateau
+from nssbench.samplers.nested.samplers import Nested
+
+
+class BlackjaxNSS(Nested):
+    max_widths: PositiveInt
+    max_shrinks: PositiveInt
+    # Every chain waits for the slowest in each phase of each step.
+    evals_per_step = 3 * EVALS_PER_SLICE_STEP
+
+    def build(self, model: Model) -> Algorithm:
+        def log_likelihood(position: Array) -> Array:
+            value = model.log_likelihood(position)
+            return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+        peer = blackjax.nss(
+            model.log_prior,
+            log_likelihood,
+            num_inner_steps=self.chain_length(model.dimension),
+            num_delete=self.num_delete,
+            max_steps=self.max_widths,
+            max_shrinkage=self.max_shrinks,
+        )
+
+        def as_dead(particles: Any) -> Dead:
+            birth = jnp.where(jnp.isnan(particles.loglikelihood_birth), -jnp.inf, particles.loglikelihood_birth)
+            return Dead(jax.vmap(model.to_sample)(particles.position), particles.loglikelihood, birth)
+
+        def init(key: Array) -> tuple[Any, Counts]:
+            points, counts = model.draw(key, self.num_live)
+            return peer.init(points.position), counts
+
+        def step(key: Array, state: Any) -> tuple[Any, Dead, Counts]:
+            state, info = peer.step(key, state)
+            moves = info.update_info
+            counts = {
+                "likelihood_evals": 2 + moves.num_expansions + moves.num_shrink,
+                "slice_steps": jnp.asarray(moves.num_shrink.size),
+                "null_moves": ~moves.is_accepted,
+            }
+            return state, as_dead(info.particles), counts
+
+        def done(state: Any) -> Array:
+            remaining = state.integrator.logZ_live - state.integrator.logZ
+            return on_top_plateau(state.particles.loglikelihood, self.num_delete) | ~(remaining >= self.termination)
+
+        def finish(state: Any, dead: Dead) -> Result:
+            return nested_result(append_live(dead, as_dead(state.particles)), self.num_live)
+
+        return Algorithm(init, step, done, finish)

@@ -1,0 +1,93 @@
+"""A sampler's settings, checked, and the way from them to a result."""
+
+import time
+from typing import ClassVar, Self
+
+import jax
+from pydantic import BaseModel, ConfigDict, PositiveInt
+
+from nssbench.errors import UsageError, first_line
+from nssbench.result import Result
+from nssbench.samplers.driver import Algorithm, Control, Program
+from nssbench.samplers.model import Model
+
+# A gradient costs about this many likelihood calls.
+GRADIENT_COST = 3
+
+
+class Sampler(BaseModel):
+    """A subclass declares its settings as fields, whose defaults are in its YAML file, and `build`s."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    needs_gradient: ClassVar[bool] = False
+
+    def build(self, model: Model) -> Algorithm:
+        raise NotImplementedError
+
+    def expected_evals(self, dimension: int, nats: float) -> float:
+        """A rough cost in likelihood calls, for ordering jobs and estimating their time."""
+        raise NotImplementedError
+
+    def resolve(self, model: Model) -> Self:
+        """These settings made definite for a model. Raises UsageError if the two do not fit."""
+        if self.needs_gradient:
+            point = jax.ShapeDtypeStruct((model.dimension,), model.dtype)
+            try:
+                jax.eval_shape(jax.grad(model.log_likelihood), point)
+            except Exception as error:
+                raise UsageError(
+                    f"This sampler needs the likelihood's gradient, which JAX cannot take "
+                    f"({first_line(error)}). Use a sampler that needs none, such as nss."
+                ) from error
+        return self
+
+    def sample(self, model: Model, key: jax.Array, control: Control) -> Result:
+        """Runs on the one driver. A peer with a loop of its own overrides this, and not `build`."""
+        program, compile_seconds = self.compile(model)
+        result = program.analyse(program.run(key, control))
+        result.seconds.compile = compile_seconds
+        return result
+
+    def compile(self, model: Model) -> tuple[Program, float]:
+        """The compiled program, and the seconds that it took: 0 if the model already had it."""
+        if self in model.compiled:
+            return model.compiled[self], 0.0
+        started = time.perf_counter()
+        model.compiled[self] = Program(self.build(model))
+        return model.compiled[self], time.perf_counter() - started
+
+
+class ParticleSampler(Sampler):
+    """A population moved by short Markov chains of `num_steps` steps, the paper's p.
+
+    With `replay`, a pilot run finds the schedule, and the result comes from a second run that
+    follows it. The costs cover both runs; `diagnostics["replay_seconds"]` is the second's time.
+    """
+
+    num_steps: PositiveInt | None
+    steps_per_dimension: PositiveInt
+    replay: bool
+
+    def resolve(self, model: Model) -> Self:
+        num_steps = self.chain_length(model.dimension)
+        return super().resolve(model).model_copy(update={"num_steps": num_steps})
+
+    def chain_length(self, dimension: int) -> int:
+        return self.num_steps or self.steps_per_dimension * dimension
+
+    def sample(self, model: Model, key: jax.Array, control: Control) -> Result:
+        if not self.replay:
+            return super().sample(model, key, control)
+        program, compile_seconds = self.model_copy(update={"replay": False}).compile(model)
+        pilot_key, replay_key = jax.random.split(key)
+        pilot = program.run(pilot_key, control)
+        started = time.perf_counter()
+        replay = program.compile_replay(pilot)
+        compile_seconds += time.perf_counter() - started
+        result = program.analyse(replay(replay_key)._replace(finished=pilot.finished))
+        result.diagnostics["replay_seconds"] = result.seconds.sampling
+        result.seconds.compile = compile_seconds
+        result.seconds.sampling += pilot.seconds
+        result.likelihood_evals += pilot.counts["likelihood_evals"]
+        result.gradient_evals += pilot.counts.get("gradient_evals", 0)
+        return result

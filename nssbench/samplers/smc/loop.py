@@ -1,0 +1,143 @@
+"""The adaptive tempering outer loop: raise β, reweight, resample and move."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.smc.resampling import systematic
+from blackjax.smc.solver import dichotomy
+from jax import Array
+from jax.scipy.special import logsumexp
+from scipy import special
+
+from nssbench.metrics.weights import kish_ess
+from nssbench.result import Result
+from nssbench.samplers.driver import Algorithm
+from nssbench.samplers.kernels.kernel import Kernel, Tempered, fit_cloud
+from nssbench.samplers.model import Counts, Model, Points
+
+# An earlier temperature joins the samples only if reweighting to β = 1 keeps this share of its ESS.
+MIN_POOLED_ESS = 0.1
+
+
+class State(NamedTuple):
+    """`next_beta` is NaN, unless a replay has pinned it."""
+
+    points: Points
+    log_weights: Array
+    beta: Array
+    next_beta: Array
+    num_temperatures: Array
+    tuning: Any
+
+
+class Stage(NamedTuple):
+    """A population at `beta`, before its reweighting to `next_beta`."""
+
+    samples: Any
+    log_likelihood: Any
+    log_weights: Any
+    beta: Any
+    next_beta: Any
+
+
+def tempering(
+    model: Model, kernel: Kernel, num_particles: int, target_ess: float, max_temperatures: int, resample: bool
+) -> Algorithm:
+    """Adaptive tempered SMC, or with no resampling annealed importance sampling."""
+    equal = np.full(num_particles, -np.log(num_particles), model.dtype)
+
+    def init(key: Array) -> tuple[State, Counts]:
+        draw_key, tuning_key = jax.random.split(key)
+        points, counts = model.draw(draw_key, num_particles)
+        tuning = kernel.initial_tuning(tuning_key, fit_cloud(points.position))
+        beta = jnp.zeros((), model.dtype)
+        return State(points, jnp.asarray(equal), beta, beta + jnp.nan, jnp.int32(0), tuning), counts
+
+    def record(state: State, next_beta: Any) -> Stage:
+        samples = jax.vmap(model.to_sample)(state.points.position)
+        return Stage(samples, state.points.log_likelihood, state.log_weights, state.beta, next_beta)
+
+    def step(key: Array, state: State) -> tuple[State, Stage, Counts]:
+        resample_key, move_key = jax.random.split(key)
+        points = state.points
+        centred = points.log_likelihood - points.log_likelihood.max()
+        beta = jax.lax.cond(
+            jnp.isnan(state.next_beta),
+            lambda: _next_beta(state.beta, state.log_weights, centred, target_ess),
+            lambda: state.next_beta,
+        )
+        log_weights = jax.nn.log_softmax(state.log_weights + (beta - state.beta) * centred)
+        if resample:
+            cloud = fit_cloud(points.position, jnp.exp(log_weights))
+            points = points.take(_resample(resample_key, log_weights))
+            log_weights = jnp.asarray(equal)
+        else:
+            # The weights degenerate with no resampling, while the moved points still track the density.
+            cloud = fit_cloud(points.position, jax.nn.softmax((beta - state.beta) * centred))
+        points, tuning, counts = kernel.move(move_key, points, Tempered(beta), cloud, state.tuning)
+        moved = State(points, log_weights, beta, beta + jnp.nan, state.num_temperatures + 1, tuning)
+        return moved, record(state, beta), counts
+
+    def done(state: State) -> Array:
+        return ~(state.beta < 1) | (state.num_temperatures >= max_temperatures)
+
+    def finish(state: State, stages: Stage) -> Result:
+        rows = [*map(Stage._make, zip(*stages, strict=True)), record(state, 1.0)]
+        result = _pool(rows if resample else rows[-1:])
+        result.log_z = sum(float(special.logsumexp(_reweight(row, row.next_beta))) for row in rows)
+        result.arrays["betas"] = np.array([row.beta for row in rows])
+        if state.beta < 1:
+            result.status = "budget" if state.num_temperatures < max_temperatures else "failed"
+            result.warnings.append(
+                f"Tempering stopped at β = {state.beta:.3g} after {state.num_temperatures} temperatures, so "
+                "ln Z is unreliable. Raise the budget or max_temperatures, or lower target_ess."
+            )
+        return result
+
+    return Algorithm(init, step, done, finish, lambda state, stage: state._replace(next_beta=stage.next_beta))
+
+
+def _next_beta(beta: Array, log_weights: Array, log_likelihood: Array, target_ess: float) -> Array:
+    """The β at which the conditional ESS (Zhou, Johansen and Aston 2016) falls to its target."""
+    # Points of zero likelihood go at any step, however small, so the target is a share of the rest.
+    log_weights = jax.nn.log_softmax(jnp.where(log_likelihood > -jnp.inf, log_weights, -jnp.inf))
+
+    def excess(log_step: Array) -> Array:
+        increments = jnp.exp(log_step) * log_likelihood
+        log_ess = 2 * logsumexp(log_weights + increments) - logsumexp(log_weights + 2 * increments)
+        return log_ess - np.log(target_ess).item()
+
+    # Searching in the log finds the tiny first steps that a wide prior needs.
+    precision = jnp.finfo(beta.dtype)
+    smallest = jnp.log(jnp.maximum(2 * precision.eps * beta, 10 * precision.tiny))
+    largest = jnp.log1p(-beta)
+    log_step = jnp.fmax(dichotomy(excess, smallest, largest), smallest)
+    return jnp.where(log_step >= largest, 1.0, jnp.minimum(beta + jnp.exp(log_step), 1.0))
+
+
+def _resample(key: Array, log_weights: Array) -> Array:
+    rows = systematic(key, jnp.exp(log_weights), len(log_weights))
+    # Rounding in the cumulative sum can select a row of zero weight.
+    return jnp.where(log_weights[rows] > -jnp.inf, rows, jnp.argmax(log_weights))
+
+
+def _reweight(stage: Stage, beta: float) -> np.ndarray:
+    """Log weights in float64, whose sum estimates Z(beta) / Z(stage.beta)."""
+    step = float(beta) - float(stage.beta)
+    log_weights = special.log_softmax(np.asarray(stage.log_weights, np.float64))
+    return log_weights + step * np.asarray(stage.log_likelihood, np.float64) if step else log_weights
+
+
+def _pool(stages: list[Stage]) -> Result:
+    """The populations, each reweighted to the posterior and counted in proportion to its ESS."""
+    samples, log_weights = [], []
+    for stage in stages:
+        reweighted = special.log_softmax(_reweight(stage, 1.0))
+        ess = kish_ess(reweighted)
+        if stage is stages[-1] or ess >= MIN_POOLED_ESS * len(reweighted):
+            samples.append(stage.samples)
+            log_weights.append(reweighted + np.log(ess))
+    pooled = special.log_softmax(np.concatenate(log_weights))
+    return Result(np.concatenate(samples), pooled, kish_ess(pooled))
