@@ -12,15 +12,20 @@ from typing import NamedTuple
 
 import blackjax
 import jax
+import jax.numpy as jnp
 import numpy as np
 from blackjax.adaptation.base import get_filter_adapt_info_fn
 from blackjax.diagnostics import effective_sample_size, potential_scale_reduction
+from blackjax.mcmc.hmc import HMCState
 from inference_gym.targets.ground_truth import (
     german_credit_numeric_logistic_regression as german_credit_truth,
 )
+from inference_gym.targets.ground_truth import stochastic_volatility_sp500_small as sp500_truth
+from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 from nssbench.targets.german_credit import german_credit
+from nssbench.targets.sp500 import NUM_DAYS, log_variances, sp500
 from nssbench.targets.stored import reference_path
 
 NUM_CHAINS = 4
@@ -63,7 +68,56 @@ def german_credit_problem() -> Problem:
     )
 
 
-PROBLEMS = {"german_credit": german_credit_problem}
+def sp500_problem() -> Problem:
+    """A position is the first day's log variance, atanh of the persistence, ln shock scale, and the shocks.
+
+    The first of these replaces the mean, which runs off along a thin ridge as the persistence nears 1.
+    That is a shear, with a Jacobian of 1.
+    """
+    log_likelihood = sp500().log_likelihood
+    scalars = ["mean_log_volatility", "persistence_of_volatility", "white_noise_shock_scale"]
+
+    def to_point(position: jax.Array) -> dict[str, jax.Array]:
+        shock_scale, shocks = jnp.exp(position[2]), position[3:]
+        mean = position[0] - shock_scale * jnp.cosh(position[1]) * shocks[0]
+        values = [mean, jnp.tanh(position[1]), shock_scale]
+        return dict(zip(scalars, values, strict=True), std_log_volatility=shocks)
+
+    def log_density(position: jax.Array) -> jax.Array:
+        point = to_point(position)
+        mean, persistence, shock_scale = (point[name] for name in scalars)
+        log_prior = (
+            jax.scipy.stats.cauchy.logpdf(mean, scale=5)
+            + jax.scipy.stats.beta.logpdf(persistence, 20, 1.5, loc=-1, scale=2)
+            + jax.scipy.stats.cauchy.logpdf(shock_scale, scale=2)
+            + jax.scipy.stats.norm.logpdf(point["std_log_volatility"]).sum()
+        )
+        return log_prior + jnp.log((1 - persistence**2) * shock_scale) + log_likelihood(point)
+
+    # Not the mean: Gym's moments of it miss its heavy tails, and make its sd about a fifth too small.
+    compared = scalars[1:]
+
+    def to_summaries(position: jax.Array) -> jax.Array:
+        point = to_point(position)
+        return jnp.hstack([*(point[name] for name in compared), log_variances(point)])
+
+    def stored(statistic: str) -> np.ndarray:
+        names = [*compared, "log_volatility"]
+        return np.hstack([getattr(sp500_truth, f"IDENTITY_{name.upper()}_{statistic}") for name in names])
+
+    return Problem(
+        log_density=log_density,
+        start=np.concatenate([[8, 1, -1], np.zeros(NUM_DAYS)]),
+        to_columns=lambda position: ravel_pytree(to_point(position))[0],
+        to_summaries=to_summaries,
+        mean=stored("MEAN"),
+        mean_error=stored("MEAN_STANDARD_ERROR"),
+        sd=stored("STANDARD_DEVIATION"),
+        thinning=20,
+    )
+
+
+PROBLEMS = {"german_credit": german_credit_problem, "sp500": sp500_problem}
 
 
 def run_chain(problem: Problem, key: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -72,14 +126,14 @@ def run_chain(problem: Problem, key: jax.Array) -> tuple[jax.Array, jax.Array]:
     warmup = blackjax.window_adaptation(
         blackjax.nuts,
         problem.log_density,
-        target_acceptance_rate=0.95,
+        target_acceptance_rate=0.99,
         adaptation_info_fn=get_filter_adapt_info_fn(),
     )
     start = problem.start + jax.random.uniform(start_key, problem.start.shape, minval=-1, maxval=1)
     (state, parameters), _ = warmup.run(warmup_key, start, NUM_WARMUP)
     nuts = blackjax.nuts(problem.log_density, **parameters)
 
-    def step(state, key):
+    def step(state: HMCState, key: jax.Array) -> tuple[HMCState, tuple[jax.Array, jax.Array]]:
         state, info = nuts.step(key, state)
         return state, (state.position, info.is_divergent)
 

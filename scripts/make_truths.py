@@ -13,6 +13,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from nssbench.targets.german_credit import signed_features
+from nssbench.targets.sp500 import NUM_DAYS, centred_returns
 from nssbench.targets.stored import TRUTHS
 from nssbench.targets.target import Truth
 
@@ -43,7 +44,50 @@ def german_credit() -> Truth:
     return Truth(log_z, error, "importance sampling from a Student-t at the mode")
 
 
-METHODS = {"german_credit": german_credit}
+def sp500() -> Truth:
+    """The daily log variances are a Markov chain, which a filter on a grid integrates out."""
+    grid, step = np.linspace(0, 16, 161, retstep=True)
+    daily_likelihoods = stats.norm.pdf(centred_returns()[:, None], scale=np.exp(grid / 2))
+
+    def likelihood(mean: float, persistence: float, shock_scale: float) -> float:
+        # The grid cannot resolve smaller shocks, and the posterior all but excludes them.
+        if shock_scale < step or abs(persistence) == 1:
+            return 0.0
+        forecasts = mean + persistence * (grid[:, None] - mean)
+        transition = np.exp(-0.5 * ((grid - forecasts) / shock_scale) ** 2)
+        transition *= step / (np.sqrt(2 * np.pi) * shock_scale)
+        belief = step * stats.norm.pdf(grid, mean, shock_scale / np.sqrt(1 - persistence**2))
+        # The product of all 100 days is near e⁻⁵⁷⁰, which float64 holds with no rescaling.
+        for today in daily_likelihoods[:-1]:
+            belief = (belief * today) @ transition
+        return belief @ daily_likelihoods[-1]
+
+    def log_density(points: np.ndarray) -> np.ndarray:
+        """In the coordinates (standardised mean, logit of the persistence's Beta variate, ln shock scale)."""
+        score, logit, log_scale = np.atleast_2d(points).T
+        fraction, shock_scale = special.expit(logit), np.exp(log_scale)
+        persistence = 2 * fraction - 1
+        # The mean's sd given a whole path. It grows without bound as the persistence nears 1, and dividing
+        # it out removes a funnel that no Student-t would cover.
+        gap = 2 * special.expit(-logit)
+        width = shock_scale / np.sqrt(gap * (1 + persistence + (NUM_DAYS - 1) * gap))
+        mean = grid.mean() + width * score
+        log_prior = (
+            stats.cauchy.logpdf(mean, scale=5)
+            + stats.beta.logpdf(fraction, 20, 1.5)
+            + stats.halfcauchy.logpdf(shock_scale, scale=2)
+        )
+        log_jacobian = np.log(width) + special.log_expit(logit) + special.log_expit(-logit) + log_scale
+        with np.errstate(divide="ignore"):
+            return log_prior + log_jacobian + np.log(np.vectorize(likelihood)(mean, persistence, shock_scale))
+
+    fit = optimize.minimize(lambda point: -log_density(point)[0], [0, 3, -1])
+    proposal = stats.multivariate_t(fit.x, fit.hess_inv, df=4)
+    log_z, error = importance_sample(log_density, proposal, num_batches=40)
+    return Truth(log_z, error, "a grid filter over the volatility, importance sampling over the rest")
+
+
+METHODS = {"german_credit": german_credit, "sp500": sp500}
 
 
 def main() -> None:
