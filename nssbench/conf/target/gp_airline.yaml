@@ -2,7 +2,7 @@ _target_: nssbench.targets.gp.gp_airline
 _about_:
   summary: Hyperparameters of a spectral mixture GP on monthly airline passengers, d = 12
   label: Airline Passengers (d = 12)
-  nats: 36
+  nats: 38
   microseconds: 10
 num_months: 144
 train_fraction: 0.7
