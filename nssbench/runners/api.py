@@ -6,15 +6,13 @@ import weakref
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax
-
 from nssbench.errors import UsageError
 from nssbench.result import Result
 from nssbench.runners.components import load_sampler, load_target
 from nssbench.runners.environment import describe_environment, disk_cache_hits, jax_scope
 from nssbench.runners.options import Options, read_options
 from nssbench.runners.scoring import score
-from nssbench.samplers.driver import Control
+from nssbench.samplers.driver import Control, make_key
 from nssbench.samplers.flatten import check_prior, flatten
 from nssbench.samplers.health import check_health
 from nssbench.samplers.model import Model
@@ -68,7 +66,7 @@ class Prepared(NamedTuple):
         control = Control(self.options.max_seconds or math.inf, self.options.max_evals or math.inf, progress)
         with jax_scope(precision):
             with disk_cache_hits() as hits:
-                result = self.sampler.sample(self.model, jax.random.key(self.options.seed), control)
+                result = self.sampler.sample(self.model, make_key(self.options.seed), control)
             started = time.perf_counter()
             check_health(result)
             if math.isfinite(result.ess):

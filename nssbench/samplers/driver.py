@@ -20,6 +20,11 @@ BUFFER_BYTES = 4 << 20
 MAX_STEPS_PER_CALL = 2048
 
 
+def make_key(seed: int) -> Array:
+    # On a CPU Philox compiles to one kernel, and the default generator to a loop of ten.
+    return jax.random.key(seed, impl="philox4x32")
+
+
 class Algorithm(NamedTuple):
     """A sampler as pure functions.
 
@@ -62,7 +67,7 @@ class Program:
 
     def __init__(self, algorithm: Algorithm) -> None:
         self.algorithm = algorithm
-        key = jax.random.key(0)
+        key = make_key(0)
         init = jax.jit(self._init).trace(key)
         state, _ = init.out_info
         self._step = jax.jit(self._keyed_step)
@@ -135,7 +140,7 @@ class Program:
             indices = jnp.arange(pilot.counts["steps"], dtype=jnp.int32)
             return counts, jax.lax.scan(step, state, (indices, schedule))
 
-        compiled = jax.jit(scan).lower(jax.random.key(0), pilot.outputs).compile()
+        compiled = jax.jit(scan).lower(make_key(0), pilot.outputs).compile()
 
         def replay(key: Array) -> Trace:
             started = time.perf_counter()

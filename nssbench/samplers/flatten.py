@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ def flatten(prior: Any, log_likelihood: Callable[[Any], Any], precision: str) ->
     prior, example = _prepare(prior, dtype)
     layout = Layout(example)
     bijector = _support_bijector(prior)
+    box = _as_box(prior, example, dtype)
     free_layout = Layout(jax.eval_shape(bijector.inverse, example))
 
     def unconstrain(position: Array) -> Array:
@@ -48,8 +49,13 @@ def flatten(prior: Any, log_likelihood: Callable[[Any], Any], precision: str) ->
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
     def log_prior(position: Array) -> Array:
+        if box:
+            return jnp.where(jnp.all((position >= box.low) & (position <= box.high)), box.log_density, -jnp.inf)
         # Some TFP densities, the exponential for one, are finite outside their support.
-        return jnp.where(jnp.isnan(jnp.abs(unconstrain(position)).sum()), -jnp.inf, log_prob(position))
+        parts = layout.unflatten(position)
+        pairs = zip(jax.tree.leaves(parts), jax.tree.leaves(bijector.inverse(parts)), strict=True)
+        outside = sum(jnp.isnan(free).any() for part, free in pairs if free is not part)
+        return jnp.where(outside, -jnp.inf, log_prob(position))
 
     def free_log_prior(free: Array) -> Array:
         parts = free_layout.unflatten(free)
@@ -98,6 +104,22 @@ def _prepare(prior: Any, dtype: np.dtype) -> tuple[Any, Any]:
     if not all(jnp.issubdtype(part.dtype, jnp.floating) for part in jax.tree.leaves(example)):
         raise UsageError("The prior has a discrete part. Sum it out in the likelihood.")
     return prior, example
+
+
+class Box(NamedTuple):
+    low: np.ndarray
+    high: np.ndarray
+    log_density: np.floating
+
+
+def _as_box(prior: Any, example: Any, dtype: np.dtype) -> Box | None:
+    """A uniform prior's bounds. Testing them is several times cheaper than TFP's density."""
+    while isinstance(prior, tfd.Sample | tfd.Independent):
+        prior = prior.distribution
+    if type(prior) is not tfd.Uniform or np.ndim(prior.low) > 1 or np.ndim(prior.high) > 1 or example.ndim > 1:
+        return None
+    low, high = (np.broadcast_to(np.asarray(bound, dtype), (example.size,)) for bound in (prior.low, prior.high))
+    return Box(low, high, dtype.type(-np.log(high.astype(np.float64) - low).sum()))
 
 
 def _support_bijector(prior: Any) -> Any:

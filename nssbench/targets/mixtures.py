@@ -25,14 +25,11 @@ def gaussian_mixture(name: str, means: np.ndarray, covariances: np.ndarray, mass
     weights = masses / masses.sum()
     factors = np.linalg.cholesky(covariances)
     whiteners = np.linalg.inv(factors)
-    # One matrix product whitens a point for every component.
-    stacked = whiteners.transpose(2, 1, 0).reshape(dimension, -1)
-    centres = np.einsum("kij,kj->ik", whiteners, means)
+    centres = np.einsum("kij,kj->ki", whiteners, means)
     log_peaks = np.log(masses) - np.linalg.slogdet(2 * np.pi * covariances)[1] / 2
 
     def log_likelihood(position: jax.Array) -> jax.Array:
-        whitened = (position @ stacked).reshape(dimension, num_modes) - centres
-        return jax.nn.logsumexp(log_peaks - jnp.sum(whitened**2, axis=0) / 2)
+        return jax.nn.logsumexp(log_peaks - jnp.sum((whiteners @ position - centres) ** 2, axis=1) / 2)
 
     def reference(rng: np.random.Generator, count: int) -> np.ndarray:
         modes = rng.choice(num_modes, count, p=weights)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 Draws = Callable[[np.random.Generator, int], np.ndarray]
-"""Returns that many distinct draws as rows, with the columns of `Result.samples`."""
+"""Returns that many distinct draws, up to 2000, as rows with the columns of `Result.samples`."""
 
 
 class Truth(NamedTuple):

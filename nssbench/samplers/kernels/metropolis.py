@@ -13,17 +13,27 @@ from nssbench.samplers.model import Counts, Model, Points
 
 OPTIMAL_WALK_SCALE = 2.38
 
+Proposal = Callable[[Array, Array, Array], tuple[Array, Array]]
+"""(key, step, positions) -> (trial positions, their log proposal densities up to a constant)"""
+
 
 def random_walk_kernel(model: Model, num_steps: int, covariance_scale: float | None) -> Kernel:
     """Proposes with the population's covariance times `covariance_scale`; None means 2.38²/d."""
     scale = (covariance_scale or OPTIMAL_WALK_SCALE**2 / model.dimension) ** 0.5
 
     def move(key: Array, points: Points, density: Density, cloud: Cloud, tuning: Any) -> Any:
-        def propose(position: Array, noise: Array) -> tuple[Array, Array]:
-            return position + noise @ (scale * cloud.factor.T), no_correction
+        size = len(points.position)
+        stride_key, walk_key = jax.random.split(key)
+        noise = jax.random.normal(stride_key, (size + num_steps, model.dimension), model.dtype)
+        strides = scale * noise @ cloud.factor.T
+        symmetric = jnp.zeros(size, model.dtype)
 
-        no_correction = jnp.zeros_like(points.log_prior)
-        points, counts = _metropolis(key, model, density, points, no_correction, propose, num_steps)
+        def propose(key: Array, step: Array, positions: Array) -> tuple[Array, Array]:
+            # Chains share strides as slice chains share directions. A random sign makes each reversible.
+            signs = jax.random.rademacher(key, (size, 1), model.dtype)
+            return positions + signs * jax.lax.dynamic_slice_in_dim(strides, step, size), symmetric
+
+        points, counts = _metropolis(walk_key, model, density, points, symmetric, propose, num_steps)
         return points, tuning, counts
 
     return Kernel(move)
@@ -33,7 +43,8 @@ def independence_kernel(model: Model, num_steps: int) -> Kernel:
     """Proposes from the Gaussian fitted to the population, wherever the chain is."""
 
     def move(key: Array, points: Points, density: Density, cloud: Cloud, tuning: Any) -> Any:
-        def propose(position: Array, noise: Array) -> tuple[Array, Array]:
+        def propose(key: Array, step: Array, positions: Array) -> tuple[Array, Array]:
+            noise = jax.random.normal(key, positions.shape, model.dtype)
             return cloud.mean + noise @ cloud.factor.T, -0.5 * jnp.sum(noise**2, axis=1)
 
         whitened = solve_triangular(cloud.factor, (points.position - cloud.mean).T, lower=True)
@@ -50,22 +61,20 @@ def _metropolis(
     density: Density,
     points: Points,
     log_proposal: Array,
-    propose: Callable[[Array, Array], tuple[Array, Array]],
+    propose: Proposal,
     num_steps: int,
 ) -> tuple[Points, Counts]:
-    """`propose` turns standard normal noise into positions and their log proposal densities."""
     zeros = jnp.zeros(len(log_proposal), jnp.int32)
 
-    def step(carry: tuple[Points, Array, Array, Array], keys: Array) -> Any:
-        points, log_proposal, accepted, nans = carry
-        noise = jax.random.normal(keys[0], points.position.shape, model.dtype)
-        position, trial_log_proposal = propose(points.position, noise)
-        trial, is_nan = model.evaluate(position)
+    def step(carry: tuple[Points, Array, Array, Array], inputs: tuple[Array, Array]) -> Any:
+        (points, log_proposal, accepted, nans), (keys, index) = carry, inputs
+        positions, trial_log_proposal = propose(keys[0], index, points.position)
+        trial, is_nan = model.evaluate(positions)
         log_ratio = density(trial) - density(points) + log_proposal - trial_log_proposal
         accept = jnp.log(jax.random.uniform(keys[1], zeros.shape, model.dtype)) < log_ratio
         log_proposal = jnp.where(accept, trial_log_proposal, log_proposal)
         return (trial.where(accept, points), log_proposal, accepted + accept, nans + is_nan), None
 
-    keys = jax.random.split(key, (num_steps, 2))
-    (points, _, accepted, nans), _ = jax.lax.scan(step, (points, log_proposal, zeros, zeros), keys)
+    inputs = (jax.random.split(key, (num_steps, 2)), jnp.arange(num_steps))
+    (points, _, accepted, nans), _ = jax.lax.scan(step, (points, log_proposal, zeros, zeros), inputs)
     return points, {"likelihood_evals": zeros + num_steps, "nan_evals": nans, "accepted_moves": accepted}

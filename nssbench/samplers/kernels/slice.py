@@ -5,7 +5,6 @@ shrinks, then starts its next step. A tick advances every chain by one likelihoo
 one batched call, so no chain waits for another's phase. The Markov kernel is the usual one.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +16,6 @@ from nssbench.samplers.model import Counts, Model, Points
 
 # A chain's phase. Each failed shrink adds one to it.
 LEFT, RIGHT, SHRINK = 0, 1, 2
-TICKS_PER_DRAW = 32
-MAX_DIRECTION_VALUES = 1 << 22
 
 
 class Caps(NamedTuple):
@@ -29,15 +26,13 @@ class Caps(NamedTuple):
 
 
 class Chains(NamedTuple):
-    """Brackets are in multiples of the step's direction, with the chain's point at 0."""
+    """Brackets are in widths: from the first bracket's left end while widening, then from the point."""
 
     points: Points
     step: Array
     phase: Array
     left: Array
     right: Array
-    left_limit: Array
-    level: Array
     counts: Counts
 
 
@@ -45,93 +40,70 @@ def slice_kernel(model: Model, num_steps: int, width: float, caps: Caps) -> Kern
     """`num_steps` steps along random directions of Mahalanobis length `width`."""
 
     def move(key: Array, points: Points, density: Density, cloud: Cloud, tuning: Any) -> Any:
-        # Directions are drawn in bulk; blocks of steps bound their memory.
-        num_blocks = min(num_steps, math.ceil(num_steps * points.position.size / MAX_DIRECTION_VALUES))
-        block_steps = math.ceil(num_steps / num_blocks)
-
-        def block(points: Points, inputs: tuple[Array, Array]) -> tuple[Points, Counts]:
-            keys, steps_left = inputs
-            noise = jax.random.normal(keys[0], (block_steps, *points.position.shape), model.dtype)
-            directions = width * (noise @ cloud.factor.T) / jnp.linalg.norm(noise, axis=-1, keepdims=True)
-            steps = jnp.minimum(steps_left, block_steps)
-            return slice_along(keys[1], model, density, points, directions, steps, caps)
-
-        steps_left = num_steps - block_steps * jnp.arange(num_blocks)
-        points, counts = jax.lax.scan(block, points, (jax.random.split(key, (num_blocks, 2)), steps_left))
-        return points, tuning, {name: count.sum(axis=0) for name, count in counts.items()}
+        direction_key, slice_key = jax.random.split(key)
+        noise = jax.random.normal(direction_key, (len(points.position) + num_steps, model.dimension), model.dtype)
+        directions = width * (noise @ cloud.factor.T) / jnp.linalg.norm(noise, axis=1, keepdims=True)
+        points, counts = slice_along(slice_key, model, density, points, directions, num_steps, caps)
+        return points, tuning, counts
 
     return Kernel(move)
 
 
 def slice_along(
-    key: Array,
-    model: Model,
-    density: Density,
-    points: Points,
-    directions: Array,
-    num_steps: Array | int,
-    caps: Caps,
+    key: Array, model: Model, density: Density, points: Points, directions: Array, num_steps: int, caps: Caps
 ) -> tuple[Points, Counts]:
-    """Steps each chain along its directions (step × chain × dimension). The counts are per chain."""
-    max_steps, size, _ = directions.shape
+    """Takes `num_steps` steps with each chain, and counts for each chain.
+
+    Chain i takes step j along row i + j of `directions`. It meets no row twice, and a step along
+    any fixed line leaves the density invariant, so sharing rows costs the chains no independence.
+    """
+    size = len(points.position)
     lanes = jnp.arange(size)
     step_key, tick_key = jax.random.split(key)
-    offsets, splits, heights = jax.random.uniform(step_key, (3, max_steps, size), model.dtype)
-    # One budget of widths, split at random between the two sides, keeps a capped step reversible.
-    openings = jnp.stack([-offsets, -offsets - jnp.floor(caps.max_widths * splits), jnp.log1p(-heights)], -1)
+    uniforms = jax.random.uniform(step_key, (num_steps, size, 3), model.dtype)
 
-    def tick(chains: Chains, uniform: Array) -> Chains:
-        points, step, phase, left, right, left_limit, level, counts = chains
+    def tick(carry: tuple[Chains, Array]) -> tuple[Chains, Array]:
+        (points, step, phase, left, right, counts), ticks = carry
+        offset, split, height = uniforms.at[step, lanes].get(mode="clip").T
         active = step < num_steps
         at_left, at_right, shrinking = phase == LEFT, phase == RIGHT, phase >= SHRINK
-        offset = jnp.where(at_left, left, jnp.where(at_right, right, left + uniform * (right - left)))
-        direction = directions.at[step, lanes].get(mode="clip")
-        trial, is_nan = model.evaluate(points.position + offset[:, None] * direction)
-        inside = active & (density(trial) >= level)
 
-        has_room = jnp.where(at_left, left > left_limit + 0.5, right < left_limit + caps.max_widths - 0.5)
+        fraction = jax.random.uniform(jax.random.fold_in(tick_key, ticks), (size,), model.dtype)
+        probe = jnp.where(at_left, left, jnp.where(at_right, right, left + fraction * (right - left)))
+        origin = jnp.where(shrinking, 0, offset)
+        direction = directions.at[step + lanes].get(mode="clip")
+        trial, is_nan = model.evaluate(points.position + (probe - origin)[:, None] * direction)
+        inside = active & (density(trial) >= density(points) + jnp.log1p(-height))
+
+        # One budget of widths, split at random between the two sides, keeps a capped step reversible.
+        leftmost = -jnp.floor(caps.max_widths * split)
+        has_room = jnp.where(at_left, left > leftmost, right < leftmost + caps.max_widths)
         widen = inside & ~shrinking & has_room
         accept = inside & shrinking
         give_up = active & ~inside & (phase == SHRINK + caps.max_shrinks - 1)
-        left = jnp.where(shrinking & (offset < 0), offset, left - (widen & at_left))
-        right = jnp.where(shrinking & (offset >= 0), offset, right + (widen & at_right))
-
-        points = trial.where(accept, points)
         restart = accept | give_up
-        step = step + restart
-        new_left, new_limit, depth = openings.at[step, lanes].get(mode="clip").T
+        shift = jnp.where(at_right & ~widen, offset, 0)
+        left = jnp.where(shrinking & (probe < 0), probe, left - (widen & at_left) - shift)
+        right = jnp.where(shrinking & (probe >= 0), probe, right + (widen & at_right) - shift)
+
         events = {
             "likelihood_evals": active,
             "nan_evals": active & is_nan,
             "capped_brackets": inside & ~shrinking & ~has_room,
             "null_moves": give_up,
         }
-        return Chains(
-            points,
-            step,
+        chains = Chains(
+            trial.where(accept, points),
+            step + restart,
             jnp.where(restart, LEFT, phase + ~widen),
-            jnp.where(restart, new_left, left),
-            jnp.where(restart, new_left + 1, right),
-            jnp.where(restart, new_limit, left_limit),
-            jnp.where(restart, density(points) + depth, level),
+            jnp.where(restart, 0, left),
+            jnp.where(restart, 1, right),
             {name: counts[name] + events[name] for name in counts},
         )
+        return chains, ticks + 1
 
-    def unfinished(carry: tuple[Chains, Array]) -> Array:
-        return carry[0].step.min() < num_steps
-
-    def draw_and_tick(carry: tuple[Chains, Array]) -> tuple[Chains, Array]:
-        first_tick = carry[1]
-        uniforms = jax.random.uniform(jax.random.fold_in(tick_key, first_tick), (TICKS_PER_DRAW, size), model.dtype)
-        return jax.lax.while_loop(
-            lambda carry: unfinished(carry) & (carry[1] < first_tick + TICKS_PER_DRAW),
-            lambda carry: (tick(carry[0], uniforms[carry[1] - first_tick]), carry[1] + 1),
-            carry,
-        )
-
-    zeros = jnp.zeros(size, jnp.int32)
-    left, left_limit, depth = openings[0].T
+    zeros, left = jnp.zeros(size, jnp.int32), jnp.zeros(size, model.dtype)
     counts = dict.fromkeys(["likelihood_evals", "nan_evals", "capped_brackets", "null_moves"], zeros)
-    chains = Chains(points, zeros, zeros + LEFT, left, left + 1, left_limit, density(points) + depth, counts)
-    chains, ticks = jax.lax.while_loop(unfinished, draw_and_tick, (chains, jnp.int32(0)))
+    start = Chains(points, zeros, zeros + LEFT, left, left + 1, counts)
+    chains, ticks = jax.lax.while_loop(lambda carry: carry[0].step.min() < num_steps, tick, (start, jnp.int32(0)))
     return chains.points, chains.counts | {"slice_steps": chains.step, "lane_evals": zeros + ticks}
