@@ -1,4 +1,4 @@
-"""The error that bad input raises."""
+"""The errors that bad input raises."""
 
 import difflib
 from collections.abc import Iterable
@@ -6,6 +6,10 @@ from collections.abc import Iterable
 
 class UsageError(ValueError):
     """Bad input. The message is one line that names the cause and the remedy."""
+
+
+class MissingPackage(UsageError):
+    """An optional package is not installed. A study leaves that row empty, and says why."""
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> UsageError:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from nssbench.errors import UsageError
 from nssbench.result import Result
+from nssbench.runners.catalog import DEFAULT_SAMPLER
 from nssbench.runners.components import load_sampler, load_target
 from nssbench.runners.environment import describe_environment, disk_cache_hits, jax_scope
 from nssbench.runners.options import Options, read_options
@@ -26,7 +27,7 @@ _models: weakref.WeakKeyDictionary[Target, dict[str, tuple[Model, list[str]]]] =
 
 def run(
     target: Target | str,
-    sampler: str = "nss",
+    sampler: str = DEFAULT_SAMPLER,
     seed: int = 0,
     *,
     precision: str | None = None,

@@ -10,6 +10,8 @@ import yaml
 from nssbench.errors import unknown_name
 
 CONF = Path(__file__).parents[1] / "conf"
+DEFAULT_SAMPLER = "nss"
+GROUPS = {"target": "Targets", "sampler": "Samplers", "study": "Studies", "profile": "Profiles"}
 
 
 class Entry(NamedTuple):
@@ -21,14 +23,18 @@ class Entry(NamedTuple):
 
 
 def names(group: str) -> list[str]:
-    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+    return sorted(file.stem for file in (CONF / group).glob("*.yaml"))
+
+
+def path(group: str, name: str) -> Path:
+    return CONF / group / f"{name}.yaml"
 
 
 @functools.cache
 def read(group: str, name: str) -> dict[str, Any]:
     if name not in names(group):
         raise unknown_name(group, name, names(group))
-    return yaml.safe_load((CONF / group / f"{name}.yaml").read_text(encoding="utf-8"))
+    return yaml.safe_load(path(group, name).read_text(encoding="utf-8"))
 
 
 def entry(group: str, name: str) -> Entry:

@@ -12,6 +12,8 @@ NUM_DRAWS = 1000
 NUM_PAPER_DRAWS = 200
 # One pair of sets of 200 draws is so noisy that its luck would shift every row of a table.
 NUM_PAPER_SETS = 10
+# Figures read stored runs only, so a run keeps the reference draws' first columns.
+PLOTTED_COLUMNS = 2
 
 
 def score(result: Result, target: Target) -> None:
@@ -26,6 +28,7 @@ def score(result: Result, target: Target) -> None:
     if target.reference:
         reference = target.reference(reference_rng, NUM_DRAWS)
         result.metrics |= _text_protocol(draws(NUM_DRAWS), reference)
+        result.arrays["reference"] = reference[:, :PLOTTED_COLUMNS].astype(np.float32)
     if paper_reference := target.paper_reference or target.reference:
         references = np.split(paper_reference(reference_rng, NUM_PAPER_SETS * NUM_PAPER_DRAWS), NUM_PAPER_SETS)
         result.metrics |= _paper_protocol([(draws(NUM_PAPER_DRAWS), reference) for reference in references])

@@ -12,7 +12,9 @@ from tensorflow_probability.substrates import jax as tfp
 
 def precision_of(prior: Any) -> str:
     """The widest floating-point type among the prior's parts."""
-    wide = any(np.dtype(dtype) == np.float64 for dtype in jax.tree.leaves(prior.dtype))
+    # A joint prior learns its types by tracing a draw, which a float64 one survives only in 64-bit mode.
+    with jax.enable_x64():
+        wide = any(np.dtype(dtype) == np.float64 for dtype in jax.tree.leaves(prior.dtype))
     return "float64" if wide else "float32"
 
 

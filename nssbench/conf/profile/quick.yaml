@@ -1,0 +1,42 @@
+summary: Every table and figure on the real data, with costly cells reduced and marked; 20 minutes on two cores
+# Rules apply in order to the cells that `where` matches. `scale` multiplies the population sizes.
+# Within a table and a target, every sampler is reduced alike. With no seeds, a cell is not run.
+rules:
+  - where: {study: [gym_all], target: [german_credit, sp500, radon_indiana]}
+    set: {seeds: 2}
+
+  - where: {study: [gp]}
+    set: {seeds: 2}
+  - where: {study: [gp], target: [gp_mauna_loa]}
+    scale: 0.2
+    set: {seeds: 1}
+  - where: {study: [gp], sampler: [nuts]}
+    scale: 0.2
+    set: {seeds: 1, sampler.num_warmup: 200}
+  - where: {study: [gp_ultranest]}
+    scale: 0.1
+    set: {max_seconds: 25}
+
+  - where: {study: [overhead]}
+    set: {seeds: 2}
+
+  - where: {study: [ablation_mcmc_steps, scaling, evidence-different-samplers]}
+    set: {seeds: 0}
+  - where: {study: [ablation_mcmc_steps], sampler: [nss], sampler.num_steps: [1, 3, 7, 13, 20]}
+    set: {seeds: 5}
+  - where: {study: [ablation_mcmc_steps], sampler: [smc_rw], sampler.num_steps: [5, 55, 250]}
+    set: {seeds: 5}
+  - where: {study: [ablation_mcmc_steps], sampler: [smc_hmc], sampler.num_steps: [1, 2, 10]}
+    set: {seeds: 5}
+
+  - where: {study: [scaling], sampler.num_live: [1000], sampler.num_delete: [100, 500, 900]}
+    set: {seeds: 1}
+  - where: {study: [scaling], sampler.num_live: [100, 200]}
+    set: {seeds: 1}
+
+  - where: {target.dimension: [4, 10, 30], target.alpha: [0.5, 1.0]}
+    scale: 0.2
+    set: {seeds: 1, sampler.steps_per_dimension: 3}
+
+  - where: {measurement.dimension: [4, 300]}
+    set: {skip: true}

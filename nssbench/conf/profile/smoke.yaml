@@ -1,0 +1,40 @@
+summary: Every table and figure at toy size, to prove the plumbing; a few minutes
+# Compiling is nearly all of the cost, so few cells run, and studies share them.
+rules:
+  - set:
+      seeds: 1
+      sampler.num_live: 60
+      sampler.num_delete: 30
+      sampler.termination: -3.0
+      sampler.num_particles: 60
+      sampler.target_ess: 0.5
+      sampler.num_steps: 3
+      sampler.steps_per_dimension: 1
+      sampler.num_leapfrog: 3
+      sampler.num_draws: 100
+      sampler.num_warmup: 20
+      sampler.max_doublings: 4
+      target.num_months: 48
+      measurement.num_chains: 500
+  - where: {target: [mog40, mog10]}
+    set: {seeds: 2}
+  - where: {target: [mog10, funnel], sampler: [slice, nuts, ns_rw, smc_ss, smc_irmh, smc_hmc]}
+    set: {seeds: 0}
+  - where: {target: [german_credit, sp500, radon_indiana, gp_airline, gp_mauna_loa, mog20], sampler: [smc_rw, smc_hmc, nuts]}
+    set: {seeds: 0}
+  - where: {target: [mog20_dominant], sampler: [smc_irmh, ais]}
+    set: {seeds: 0}
+  - where: {target: [mog20_dominant], tag: [replay]}
+    set: {seeds: 0}
+  - where: {sampler: [ultranest, ultranest_population, jaxns, dynesty]}
+    set: {max_seconds: 2}
+  - where: {study: [ablation_mcmc_steps, scaling, evidence-different-samplers]}
+    set: {seeds: 0}
+  - where: {study: [ablation_mcmc_steps], sampler.num_steps: [3]}
+    set: {seeds: 2}
+  - where: {study: [scaling], sampler.num_live: [1000], sampler.num_delete: [500]}
+    set: {seeds: 1}
+  - where: {target.dimension: [2], target.alpha: [0.5]}
+    set: {seeds: 1}
+  - where: {measurement.dimension: [4, 30, 50, 100, 300, 1000]}
+    set: {skip: true}

@@ -1,0 +1,5 @@
+summary: The error of ln Z on mixtures in 10 and 20 dimensions, over ten seeds and merged
+tables: [dimension_scaling]
+figures: [dimension_scaling]
+runs:
+  - {target: [mog10, mog20], sampler: [nss, smc_rw, smc_hmc], seeds: 10}

@@ -1,0 +1,8 @@
+summary: Every sampler on five modes in ten dimensions
+tables: [mog10]
+figures: [mog10d_app]
+runs:
+  - {target: mog10, sampler: slice, sampler.num_warmup: 0, seeds: 5}
+  - {target: mog10, sampler: nuts, sampler.num_warmup: 100, seeds: 5}
+  - {target: mog10, sampler: [nss, ns_rw], seeds: 5}
+  - {target: mog10, sampler: [smc_ss, smc_rw, smc_irmh, smc_hmc], seeds: 5}

@@ -1,0 +1,8 @@
+summary: Every sampler on forty modes in two dimensions
+tables: [mog40]
+figures: [mog]
+runs:
+  - {target: mog40, sampler: slice, sampler.num_warmup: 0, seeds: 5}
+  - {target: mog40, sampler: nuts, sampler.num_warmup: 100, seeds: 5}
+  - {target: mog40, sampler: [nss, ns_rw], seeds: 5}
+  - {target: mog40, sampler: [smc_ss, smc_rw, smc_irmh, smc_hmc], seeds: 5}

@@ -1,0 +1,143 @@
+"""What one step of a kernel costs, measured on points drawn exactly from its invariant distribution."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import stats
+
+from nssbench.runners.components import load_sampler
+from nssbench.samplers.driver import make_key
+from nssbench.samplers.kernels import slice_theory
+from nssbench.samplers.kernels.kernel import Cloud, Constrained
+from nssbench.samplers.kernels.metropolis import random_walk_kernel
+from nssbench.samplers.kernels.slice import Caps, slice_kernel
+from nssbench.samplers.model import Model
+
+UNCAPPED = Caps(max_widths=1 << 22, max_shrinks=1000)
+BRACKET_ENDS = 2
+CONDITION_NUMBER = 100.0
+MAX_WALK_ATTEMPTS = 200
+BODIES = [("ellipsoid", 1.0), ("ellipsoid", 0.1), ("ellipsoid", 0.01), ("cube", 1.0), ("cube", 0.1)]
+# In multiples of the width that the theory gives for the ellipsoid with the same axes.
+SCANNED_WIDTHS = np.geomspace(0.125, 4, 16)
+
+
+def walk_lengths(dimension: int, num_chains: int) -> dict[str, Any]:
+    """Histograms of the evaluations up to a move, inside a contour of an ill-conditioned Gaussian.
+
+    Both kernels have their samplers' defaults and the contour's exact covariance. A slice step counts
+    both ends of its first bracket. The walk proposes until it stays inside, or gives up.
+    """
+    axes = np.geomspace(CONDITION_NUMBER**-0.5, 1.0, dimension).astype(np.float32)
+    model = _body(axes, False)
+    cloud = Cloud(np.zeros_like(axes), np.diag(axes / np.float32(np.sqrt(dimension + 2))))  # type: ignore[arg-type]
+    slicer = load_sampler("nss", {}).kernel(model, 1)  # type: ignore[attr-defined]
+    walker = random_walk_kernel(model, 1, None)
+
+    @jax.jit
+    def count(positions: Array) -> tuple[Array, Array]:
+        points, _ = model.evaluate(positions)
+        keys = jax.random.split(make_key(0), 1 + MAX_WALK_ATTEMPTS)
+        moved = jax.lax.map(lambda key: walker.move(key, points, _INSIDE, cloud, ())[2]["accepted_moves"], keys[1:])
+        attempts = jnp.where(moved.any(axis=0), moved.argmax(axis=0) + 1, MAX_WALK_ATTEMPTS)
+        return slicer.move(keys[0], points, _INSIDE, cloud, ())[2]["likelihood_evals"], attempts
+
+    slices, walks = count(_uniform_in_body(axes, False, num_chains))
+    return {"slice": np.bincount(slices), "random_walk": np.bincount(walks), "max_attempts": MAX_WALK_ATTEMPTS}
+
+
+def cost_on_a_chord(num_chains: int) -> dict[str, Any]:
+    """The cost of a step on an interval against width / chord, simulated and by the formula."""
+    ratios, curve = np.geomspace(0.1, 30, 24), np.geomspace(0.08, 40, 200)
+    costs = _scan_widths(np.ones(1, np.float32), False, 2 * ratios, num_chains)
+    return {
+        "ratios": ratios,
+        "mean": costs.mean(axis=1),
+        "error": stats.sem(costs, axis=1),
+        "theory": slice_theory.expected_cost(ratios),
+        "curve": {"ratios": curve, "cost": slice_theory.expected_cost(curve)},
+        **_best_width(ratios, costs),
+        "optimal_ratio": slice_theory.optimal_ratio(),
+        "optimal_mean_ratio": slice_theory.optimal_mean_ratio(),
+    }
+
+
+def cost_in_bodies(dimension: int, num_chains: int) -> dict[str, Any]:
+    """For each body, half of whose semi-axes are short: the best width, and the cost's spread near it."""
+    bodies = []
+    for shape, short_axis in BODIES:
+        axes = np.where(np.arange(dimension) < dimension // 2, short_axis, 1.0).astype(np.float32)
+        theory = slice_theory.optimal_width(axes)
+        costs = _scan_widths(axes, shape == "cube", theory * SCANNED_WIDTHS, num_chains)
+        cheapest = costs[costs.mean(axis=1).argmin()]
+        bodies.append(
+            {
+                "shape": shape,
+                "short_axis": short_axis,
+                "theory_width": theory if shape == "ellipsoid" else None,
+                **_best_width(theory * SCANNED_WIDTHS, costs),
+                "mean": cheapest.mean(),
+                "sd": cheapest.std(ddof=1),
+            }
+        )
+    return {"bodies": bodies}
+
+
+_INSIDE = Constrained(np.float32(-1.0))  # type: ignore[arg-type]
+
+
+def _body(axes: Any, is_cube: Any) -> Model:
+    """A flat prior, with a likelihood that exceeds -1 inside an ellipsoid or a cube."""
+
+    def log_likelihood(position: Array) -> Array:
+        squares = (position / axes) ** 2
+        return -jnp.where(is_cube, squares.max(), squares.sum())
+
+    return Model(len(axes), np.dtype("float32"), lambda key: axes, lambda position: jnp.float32(0), log_likelihood)
+
+
+def _uniform_in_body(axes: np.ndarray, is_cube: bool, count: int) -> np.ndarray:
+    rng, dimension = np.random.default_rng(0), len(axes)
+    if is_cube:
+        points = rng.uniform(-1, 1, (count, dimension))
+    else:
+        # A sphere in two more dimensions projects to a uniform ball.
+        points = stats.uniform_direction(dimension + 2).rvs(count, rng)[:, :dimension]
+    # Rounding must not put a point on the boundary.
+    return (axes * points * (1 - 1e-6)).astype(np.float32)
+
+
+def _scan_widths(axes: np.ndarray, is_cube: bool, widths: np.ndarray, num_chains: int) -> np.ndarray:
+    """Evaluations (width × chain) of an uncapped isotropic step, less the first bracket's ends."""
+    positions = _uniform_in_body(axes, is_cube, num_chains)
+    return np.asarray(_step_costs(axes, is_cube, widths.astype(np.float32), positions)) - BRACKET_ENDS
+
+
+@jax.jit
+def _step_costs(axes: Array, is_cube: Array, widths: Array, positions: Array) -> Array:
+    model = _body(axes, is_cube)
+    points, _ = model.evaluate(positions)
+    kernel = slice_kernel(model, 1, 1.0, UNCAPPED)
+
+    def costs(row: tuple[Array, Array]) -> Array:
+        return kernel.move(row[0], points, _INSIDE, Cloud(0 * axes, row[1] * jnp.eye(len(axes))), ())[2]["likelihood_evals"]
+
+    return jax.lax.map(costs, (jax.random.split(make_key(0), len(widths)), widths))
+
+
+def _best_width(widths: np.ndarray, costs: np.ndarray) -> dict[str, float]:
+    """The minimum of a cubic in ln(width) around the cheapest width, with a bootstrap error."""
+    centre = np.log(widths[costs.mean(axis=1).argmin()])
+    near = np.abs(np.log(widths) - centre) < 1.0
+    grid = centre + np.linspace(-0.7, 0.7, 1401)
+
+    def minimum(sample: np.ndarray) -> float:
+        fit = np.polynomial.Polynomial.fit(np.log(widths[near]), sample.mean(axis=1), 3)
+        return float(np.exp(grid[fit(grid).argmin()]))
+
+    rng, size = np.random.default_rng(0), costs.shape[1]
+    resampled = [minimum(costs[near][:, rng.integers(size, size=size)]) for _ in range(50)]
+    return {"best_width": minimum(costs[near]), "best_width_error": float(np.std(resampled, ddof=1))}

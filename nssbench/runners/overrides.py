@@ -1,0 +1,97 @@
+"""The command line's overrides, resolved by Hydra against `conf/`."""
+
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hydra import compose, initialize_config_module
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from nssbench.errors import UsageError, first_line, unknown_name
+from nssbench.runners import catalog
+from nssbench.runners.components import user_file
+from nssbench.runners.jobs import RunJob
+from nssbench.runners.options import Options, read_options
+
+# Paths and names stay text, whatever Hydra's grammar would make of their characters.
+VERBATIM = ("out", "target", "sampler", "study", "profile")
+
+
+class Request(NamedTuple):
+    """Each key that the user set with the values to sweep it over, and the options of the whole command."""
+
+    choices: dict[str, list[str]]
+    out: Path | None
+    workers: int | None
+
+
+def parse(arguments: Sequence[str], keys: Sequence[str]) -> Request:
+    """`keys` are those that the command takes; "target" and "sampler" admit their dotted settings too."""
+    choices = {}
+    for argument in arguments:
+        key, equals, text = argument.lstrip("+").partition("=")
+        if not equals or not text:
+            raise UsageError(f"'{argument}' sets nothing. Write key=value; the keys are {', '.join(keys)}.")
+        group, dot, _ = key.partition(".")
+        if group not in keys or (dot and group not in ("target", "sampler")):
+            settings = [f"sampler.{name}" for name in catalog.entry("sampler", "nss").defaults]
+            raise unknown_name("key", key, [*keys, *(settings if "sampler" in keys else [])])
+        choices[key] = _choices(key, text)
+    out, workers = choices.pop("out", None), choices.pop("workers", None)
+    if workers and not (len(workers) == 1 and workers[0].isdecimal() and int(workers[0])):
+        raise UsageError(f"workers={','.join(workers)} is not a count. Give a whole number above 0.")
+    return Request(choices, Path(out[0]).expanduser() if out else None, int(workers[0]) if workers else None)
+
+
+def _choices(key: str, text: str) -> list[str]:
+    if key in VERBATIM:
+        if len(text) > 2 and text[0] == text[-1] and text[0] in "'\"":
+            return [text[1:-1]]
+        return [text] if key == "out" else text.split(",")
+    try:
+        (override,) = OverridesParser.create().parse_overrides([f"{key}={text}"])
+        if override.is_sweep_override():
+            return list(override.sweep_string_iterator())
+    except HydraException:
+        raise UsageError(f"Cannot read {key}={text}. Give a value, a list a,b,c or range(a,b).") from None
+    return [text]
+
+
+def run_jobs(choices: dict[str, list[str]]) -> list[RunJob]:
+    """One job for each combination of the choices."""
+    if "target" not in choices:
+        raise UsageError("Name a target, as in target=mog10. `nssbench list` shows them all.")
+    # Composing is slow, so the seeds of one configuration share it.
+    others = {key: values for key, values in choices.items() if key != "seed"}
+    jobs = []
+    with initialize_config_module("nssbench.conf", version_base="1.3"):
+        for values in itertools.product(*others.values()):
+            *components, options = _resolve(dict(zip(others, values, strict=True)))
+            for seed in choices.get("seed", [options["seed"]]):
+                jobs.append(RunJob(*components, read_options(**options | {"seed": seed})))  # type: ignore[call-arg]
+    return list({job.name: job for job in jobs}.values())
+
+
+def _resolve(chosen: dict[str, str]) -> tuple[str, dict[str, Any], str, dict[str, Any], dict[str, Any]]:
+    target, sampler = chosen.pop("target"), chosen.pop("sampler", catalog.DEFAULT_SAMPLER)
+    names = {
+        group: [key.partition(".")[2] for key in chosen if key.startswith(f"{group}.")]
+        for group in ("target", "sampler")
+    }
+    catalog.with_defaults("sampler", sampler, dict.fromkeys(names["sampler"]))
+    overrides = [f"sampler={sampler}"]
+    if not user_file(target):
+        catalog.with_defaults("target", target, dict.fromkeys(names["target"]))
+        overrides.append(f"target={target}")
+    try:
+        composed = compose("run", overrides + [f"++{key}={text}" for key, text in chosen.items()])
+        config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    except (HydraException, OmegaConfBaseException) as error:
+        raise UsageError(f"Cannot resolve the overrides ({first_line(error)}). Check their values.") from None
+    settings = {group: {name: config[group][name] for name in names[group]} for group in names}
+    options = {name: config[name] for name in Options.model_fields}
+    return target, settings["target"], sampler, settings["sampler"], options

@@ -1,0 +1,136 @@
+"""A study's grid of runs, scaled by a profile, and the manifest that tells the reports about it."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from nssbench.errors import unknown_name
+from nssbench.records import STUDIES_FOLDER, Record, write_record
+from nssbench.runners import catalog
+from nssbench.runners.jobs import Job, MeasurementJob, RunJob
+from nssbench.runners.options import Options
+
+RUNS_FOLDER = "runs"
+# What a profile's `scale` multiplies.
+SIZES = ("num_live", "num_delete", "num_particles", "num_draws")
+
+Cell = dict[str, Any]
+"""Flat keys as on the command line ("target", "sampler.num_live"), and "seeds" and "tag"."""
+
+
+class Study(NamedTuple):
+    name: str
+    jobs: list[Job]
+    manifest: Record
+
+    def write_manifest(self, out: Path) -> None:
+        write_record(out / STUDIES_FOLDER / f"{self.name}.json", self.manifest)
+
+
+def study_names(requested: Sequence[str] | None) -> list[str]:
+    """Every study by default. The label of a table or a figure names the study that draws it."""
+    known = catalog.names("study")
+    if not requested:
+        return known
+    owners = {label: name for name in known for label in _labels(catalog.read("study", name))}
+    owners |= {name: name for name in known}
+    for name in requested:
+        if name not in owners:
+            raise unknown_name("study", name, known)
+    return list(dict.fromkeys(owners[name] for name in requested))
+
+
+def _labels(config: dict[str, Any]) -> list[str]:
+    return config.get("tables", []) + config.get("figures", [])
+
+
+def load_study(name: str, profile: str) -> Study:
+    config, rules = catalog.read("study", name), catalog.read("profile", profile)["rules"]
+    jobs: list[Job] = []
+    cells, measurements = [], []
+    for paper in _grid(config.get("runs", [])):
+        cell = _apply(rules, name, paper)
+        options = {key: cell[key] for key in Options.model_fields if key in cell}
+        seeds = [
+            RunJob(
+                cell["target"],
+                _settings(cell, "target"),
+                cell["sampler"],
+                _settings(cell, "sampler"),
+                Options(seed=seed, **options),
+            )
+            for seed in range(cell["seeds"])
+        ]
+        jobs += seeds
+        cells.append(_describe(paper, cell, seeds))
+    for paper in _grid(config.get("measurements", [])):
+        cell = _apply(rules, name, paper)
+        if cell.get("skip"):
+            continue
+        job = MeasurementJob(cell["measurement"], _settings(cell, "measurement"))
+        jobs.append(job)
+        folder = f"{RUNS_FOLDER}/{job.name}"
+        measurements.append({"name": cell["measurement"], "folder": folder, "reduced": _changes(paper, cell)})
+    manifest = {
+        "study": name,
+        "summary": config["summary"],
+        "profile": profile,
+        "tables": config.get("tables", []),
+        "figures": config.get("figures", []),
+        "cells": cells,
+        "measurements": measurements,
+    }
+    return Study(name, jobs, manifest)
+
+
+def _grid(blocks: list[Cell]) -> Iterator[Cell]:
+    """Each block sweeps its lists, as `run -m` does; `each` lists settings that change together."""
+    for block in blocks:
+        axes = {key: value if isinstance(value, list) else [value] for key, value in block.items()}
+        for values in itertools.product(*axes.values()):
+            cell = dict(zip(axes, values, strict=True))
+            cell |= cell.pop("each", {})
+            for group in ("target", "sampler", "measurement"):
+                if group in cell:
+                    settings = catalog.with_defaults(group, cell[group], _settings(cell, group))
+                    cell |= {f"{group}.{key}": value for key, value in settings.items()}
+            yield cell
+
+
+def _apply(rules: list[dict[str, Any]], study: str, paper: Cell) -> Cell:
+    """The rules whose `where` matches the paper's cell, in order. They set only settings that it has."""
+    cell, facts = dict(paper), paper | {"study": study}
+    for rule in rules:
+        if all(key in facts and facts[key] in values for key, values in rule.get("where", {}).items()):
+            if "scale" in rule:
+                sizes = [key for size in SIZES if (key := f"sampler.{size}") in paper]
+                cell |= {key: max(1, round(paper[key] * rule["scale"])) for key in sizes}
+            cell |= {key: value for key, value in rule.get("set", {}).items() if key in cell or "." not in key}
+    return cell
+
+
+def _settings(cell: Cell, group: str) -> dict[str, Any]:
+    return {key.partition(".")[2]: value for key, value in cell.items() if key.startswith(f"{group}.")}
+
+
+def _changes(paper: Cell, cell: Cell) -> list[str]:
+    return [
+        f"{key.rpartition('.')[2]} {value}" + (f" for {paper[key]}" if paper.get(key) is not None else "")
+        for key, value in cell.items()
+        if key != "seeds" and value != paper.get(key)
+    ]
+
+
+def _describe(paper: Cell, cell: Cell, jobs: list[RunJob]) -> Record:
+    return {
+        "target": paper["target"],
+        "sampler": paper["sampler"],
+        "tag": paper.get("tag"),
+        "labels": {group: catalog.entry(group, paper[group]).about["label"] for group in ("target", "sampler")},
+        "paper_target_settings": _settings(paper, "target"),
+        "paper_settings": _settings(paper, "sampler"),
+        "paper_seeds": paper["seeds"],
+        "reduced": _changes(paper, cell) if jobs else [],
+        "folders": [f"{RUNS_FOLDER}/{job.name}" for job in jobs],
+    }
