@@ -14,6 +14,7 @@ from nssbench.errors import UsageError, first_line
 from nssbench.samplers.layout import Layout
 from nssbench.samplers.model import Model
 from nssbench.samplers.precision import cast, precision_of
+from nssbench.samplers.unit_cube import draw_from_normal
 
 tfd = tfp.distributions
 
@@ -43,6 +44,10 @@ def flatten(prior: Any, log_likelihood: Callable[[Any], Any], precision: str) ->
 
     def sample_prior(key: Array) -> Array:
         return layout.flatten(prior.sample(seed=key)).astype(dtype)
+
+    @jax.jit
+    def from_normal(scores: Array) -> Array:
+        return layout.flatten(draw_from_normal(prior, example, scores)).astype(dtype)
 
     def log_prob(position: Array) -> Array:
         value = prior.log_prob(layout.unflatten(position)).astype(dtype)
@@ -74,12 +79,14 @@ def flatten(prior: Any, log_likelihood: Callable[[Any], Any], precision: str) ->
         log_prior=jax.jit(free_log_prior),
         log_likelihood=jax.jit(lambda point: flat_log_likelihood(constrain(point))),
         to_sample=constrain,
+        from_normal=lambda scores: unconstrain(from_normal(scores)).astype(dtype),
     )
     if free.dimension < layout.dimension:
         # A prior on a surface, such as a simplex, has no volume to move in.
         return replace(free, unconstrained=free), layout.names
     functions = map(jax.jit, (sample_prior, log_prior, flat_log_likelihood))
-    return Model(layout.dimension, dtype, *functions, unconstrained=free), layout.names  # type: ignore[misc,arg-type]
+    model = Model(layout.dimension, dtype, *functions, unconstrained=free)  # type: ignore[misc,arg-type]
+    return replace(model, from_normal=from_normal), layout.names
 
 
 def _prepare(prior: Any, dtype: np.dtype) -> tuple[Any, Any]:

@@ -32,6 +32,10 @@ class Points(NamedTuple):
         )
 
 
+def _no_map(scores: Array) -> Array:
+    raise NotImplementedError("the model was built without one")
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """Functions of one flat point.
@@ -40,6 +44,8 @@ class Model:
         log_prior: -inf outside the prior's support.
         log_likelihood: As the user wrote it, so it may be NaN; `evaluate` makes that -inf.
         to_sample: Maps a point to the prior's own coordinates.
+        from_normal: Maps standard normal scores to a point that follows the prior. Only peers use it,
+            and it raises if the prior has no such map.
         unconstrained: The same model over all of ℝᵈ, with the Jacobian in its prior.
         compiled: Compiled samplers, kept so that another seed compiles nothing.
     """
@@ -50,6 +56,7 @@ class Model:
     log_prior: Callable[[Array], Array]
     log_likelihood: Callable[[Array], Array]
     to_sample: Callable[[Array], Array] = lambda position: position
+    from_normal: Callable[[Array], Array] = _no_map
     unconstrained: "Model | None" = None
     compiled: dict[Any, Any] = field(default_factory=dict)
 

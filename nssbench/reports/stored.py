@@ -1,0 +1,61 @@
+"""Stored runs and studies, as the tables and figures read them."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from nssbench.records import MEASUREMENT_FILE, RUN_FILE, SAMPLES_FILE, STUDIES_FOLDER, Record, read_record
+
+
+class Run(NamedTuple):
+    folder: Path
+    record: Record
+
+    @property
+    def failed(self) -> bool:
+        return self.record["status"] == "failed"
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        with np.load(self.folder / SAMPLES_FILE) as archive:
+            return dict(archive)
+
+
+class Cell(NamedTuple):
+    """One target, sampler and setting: what the study asked for, and the seeds that are stored."""
+
+    plan: Record
+    runs: list[Run]
+
+    @property
+    def finished(self) -> list[Run]:
+        return [run for run in self.runs if not run.failed]
+
+
+class Study(NamedTuple):
+    """A measurement is its stored record, with the manifest's `reduced` added."""
+
+    manifest: Record
+    cells: list[Cell]
+    measurements: list[Record]
+
+    def select(self, **wanted: str | None) -> list[Cell]:
+        """The cells with this `target`, `sampler` or `tag`."""
+        return [cell for cell in self.cells if all(cell.plan[key] == value for key, value in wanted.items())]
+
+
+def load_runs(folders: list[Path]) -> list[Run]:
+    return [Run(folder, record) for folder in folders if (record := read_record(folder / RUN_FILE))]
+
+
+def load_study(out: Path, name: str) -> Study | None:
+    manifest = read_record(out / STUDIES_FOLDER / f"{name}.json")
+    if manifest is None:
+        return None
+    cells = [Cell(plan, load_runs([out / folder for folder in plan["folders"]])) for plan in manifest["cells"]]
+    measurements = [
+        record | {"reduced": plan["reduced"]}
+        for plan in manifest["measurements"]
+        if (record := read_record(out / plan["folder"] / MEASUREMENT_FILE))
+    ]
+    return Study(manifest, cells, measurements)

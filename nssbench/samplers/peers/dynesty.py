@@ -1,0 +1,43 @@
+"""dynesty's static nested sampler."""
+
+from typing import Literal
+
+import numpy as np
+
+from nssbench.samplers.model import Model
+from nssbench.samplers.peers.host_likelihood import HostLikelihood
+from nssbench.samplers.peers.meter import Meter
+from nssbench.samplers.peers.peer import CubeRun, Peer
+
+
+class Dynesty(Peer):
+    """Slices along random directions (`rslice`), shaped by the `bound`. It takes one point a call."""
+
+    bound: Literal["multi", "single", "balls", "cubes", "none"]
+    package = "dynesty"
+    evals_per_step = 20
+
+    def explore(self, model: Model, seed: int, meter: Meter) -> CubeRun:
+        import dynesty
+
+        rng, likelihood = np.random.default_rng(seed), HostLikelihood(model, meter)
+        units = rng.random((self.num_live, model.dimension))
+        sampler = dynesty.NestedSampler(
+            lambda unit: float(likelihood(unit[None])[0]),
+            # The map to the prior is compiled into the likelihood, which saves a call a point.
+            lambda unit: unit,
+            model.dimension,
+            nlive=self.num_live,
+            live_points=[units, units.copy(), likelihood(units).astype(np.float64)],
+            bound=self.bound,
+            sample="rslice",
+            slices=self.chain_length(model.dimension),
+            rstate=rng,
+        )
+        # Its rule is on ln(1 + remaining / Z), and takes the best live point for the remainder.
+        for _ in sampler.sample(dlogz=np.logaddexp(0, self.termination), save_bounds=False):
+            if meter.exhausted:
+                break
+        sampler.add_final_live(print_progress=False)
+        found = sampler.results
+        return CubeRun(found.samples_u, found.logwt, found.logz[-1], found.logzerr[-1], {})
