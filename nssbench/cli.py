@@ -84,5 +84,7 @@ def _overview() -> str:
 def _show(name: str) -> str:
     paths = [catalog.path(group, name) for group in catalog.GROUPS if name in catalog.names(group)]
     if not paths:
-        raise unknown_name("name", name, {known for group in catalog.GROUPS for known in catalog.names(group)})
+        raise unknown_name(
+            "name", name, {known for group in catalog.GROUPS for known in catalog.names(group)}
+        )
     return "\n".join(f"# {path.parent.name} {name}\n{path.read_text(encoding='utf-8')}" for path in paths)

@@ -52,7 +52,9 @@ def read_record(path: Path) -> Record | None:
     except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
         return None
     if version > FORMAT_VERSION:
-        raise UsageError(f"{path} has format version {version}, newer than {FORMAT_VERSION}. Upgrade nssbench.")
+        raise UsageError(
+            f"{path} has format version {version}, newer than {FORMAT_VERSION}. Upgrade nssbench."
+        )
     return record
 
 

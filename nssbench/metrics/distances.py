@@ -17,7 +17,9 @@ def mmd(first: np.ndarray, second: np.ndarray) -> float:
 def multiscale_mmd(first: np.ndarray, second: np.ndarray) -> float:
     """Biased MMD² under a sum of five Gaussian kernels around the pooled mean squared distance."""
     squared = pdist(np.concatenate([first, second]), "sqeuclidean")
-    return _biased_mmd(squared, [scale * squared.mean() for scale in PAPER_BANDWIDTHS], len(first), len(second))
+    return _biased_mmd(
+        squared, [scale * squared.mean() for scale in PAPER_BANDWIDTHS], len(first), len(second)
+    )
 
 
 def sliced_w2(first: np.ndarray, second: np.ndarray, seed: int = 0) -> float:

@@ -52,7 +52,9 @@ def load_study(out: Path, name: str) -> Study | None:
     manifest = read_record(out / STUDIES_FOLDER / f"{name}.json")
     if manifest is None:
         return None
-    cells = [Cell(plan, load_runs([out / folder for folder in plan["folders"]])) for plan in manifest["cells"]]
+    cells = [
+        Cell(plan, load_runs([out / folder for folder in plan["folders"]])) for plan in manifest["cells"]
+    ]
     measurements = [
         record | {"reduced": plan["reduced"]}
         for plan in manifest["measurements"]

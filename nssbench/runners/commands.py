@@ -87,5 +87,8 @@ def _report_failures(failures: dict[str, str]) -> int:
     for name, error in failures.items():
         print(f"nssbench: {name} failed: {error}", file=sys.stderr)
     if failures:
-        print(f"nssbench: {len(failures)} job(s) failed. The same command tries only those again.", file=sys.stderr)
+        print(
+            f"nssbench: {len(failures)} job(s) failed. The same command tries only those again.",
+            file=sys.stderr,
+        )
     return int(bool(failures))

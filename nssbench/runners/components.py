@@ -44,14 +44,18 @@ def _load_from_file(name: str, settings: dict[str, Any]) -> Target:
     try:
         members = runpy.run_path(path)
         if attribute not in members:
-            candidates = [key for key, value in members.items() if isinstance(value, Target) or callable(value)]
+            candidates = [
+                key for key, value in members.items() if isinstance(value, Target) or callable(value)
+            ]
             raise unknown_name(f"name in {path}:", attribute, candidates)
         found = members[attribute]
         target = found(**settings) if callable(found) else found
     except UsageError:
         raise
     except Exception as error:
-        raise UsageError(f"Loading {name} raised {first_line(error)}. Fix the file or the settings.") from error
+        raise UsageError(
+            f"Loading {name} raised {first_line(error)}. Fix the file or the settings."
+        ) from error
     if not isinstance(target, Target):
         raise UsageError(f"{name} gives a {type(target).__name__}. It must give an nssbench.Target.")
     if settings and not callable(found):
@@ -71,5 +75,7 @@ def describe(error: pydantic.ValidationError) -> str:
     first, *_ = faults = error.errors()
     if not first["loc"]:
         return first["msg"].removeprefix("Value error, ")
-    demands = [fault["msg"].removeprefix("Input ") for fault in faults if fault["loc"][:1] == first["loc"][:1]]
+    demands = [
+        fault["msg"].removeprefix("Input ") for fault in faults if fault["loc"][:1] == first["loc"][:1]
+    ]
     return f"{first['loc'][0]}={first['input']!r} {' or '.join(demands)}"

@@ -60,7 +60,12 @@ class Job(ABC):
 
     def record_failure(self, folder: Path, error: str, missing_package: bool = False) -> None:
         """Keeps the job in the tables as failed. The next run tries it again."""
-        failure = {"status": "failed", "error": error, "missing_package": missing_package, "warnings": [error]}
+        failure = {
+            "status": "failed",
+            "error": error,
+            "missing_package": missing_package,
+            "warnings": [error],
+        }
         write_record(folder / self.record_file, self.header() | failure)
 
 
@@ -165,7 +170,9 @@ class MeasurementJob(Job):
     def execute(self, folder: Path, progress: Callable[[int], object] = lambda evals: None) -> None:
         header = self.header()
         measure = pkgutil.resolve_name(catalog.entry("measurement", self.measurement).factory)
-        write_record(folder / self.record_file, header | {"status": "ok", "values": measure(**header["settings"])})
+        write_record(
+            folder / self.record_file, header | {"status": "ok", "values": measure(**header["settings"])}
+        )
 
 
 # A target holds its compiled samplers, so keeping few bounds a worker's memory.

@@ -41,12 +41,18 @@ def walk_lengths(dimension: int, num_chains: int) -> dict[str, Any]:
     def count(positions: Array) -> tuple[Array, Array]:
         points, _ = model.evaluate(positions)
         keys = jax.random.split(make_key(0), 1 + MAX_WALK_ATTEMPTS)
-        moved = jax.lax.map(lambda key: walker.move(key, points, _INSIDE, cloud, ())[2]["accepted_moves"], keys[1:])
+        moved = jax.lax.map(
+            lambda key: walker.move(key, points, _INSIDE, cloud, ())[2]["accepted_moves"], keys[1:]
+        )
         attempts = jnp.where(moved.any(axis=0), moved.argmax(axis=0) + 1, MAX_WALK_ATTEMPTS)
         return slicer.move(keys[0], points, _INSIDE, cloud, ())[2]["likelihood_evals"], attempts
 
     slices, walks = count(_uniform_in_body(axes, False, num_chains))
-    return {"slice": np.bincount(slices), "random_walk": np.bincount(walks), "max_attempts": MAX_WALK_ATTEMPTS}
+    return {
+        "slice": np.bincount(slices),
+        "random_walk": np.bincount(walks),
+        "max_attempts": MAX_WALK_ATTEMPTS,
+    }
 
 
 def cost_on_a_chord(num_chains: int) -> dict[str, Any]:
@@ -96,7 +102,9 @@ def _body(axes: Any, is_cube: Any) -> Model:
         squares = (position / axes) ** 2
         return -jnp.where(is_cube, squares.max(), squares.sum())
 
-    return Model(len(axes), np.dtype("float32"), lambda key: axes, lambda position: jnp.float32(0), log_likelihood)
+    return Model(
+        len(axes), np.dtype("float32"), lambda key: axes, lambda position: jnp.float32(0), log_likelihood
+    )
 
 
 def _uniform_in_body(axes: np.ndarray, is_cube: bool, count: int) -> np.ndarray:
@@ -123,7 +131,9 @@ def _step_costs(axes: Array, is_cube: Array, widths: Array, positions: Array) ->
     kernel = slice_kernel(model, 1, 1.0, UNCAPPED)
 
     def costs(row: tuple[Array, Array]) -> Array:
-        return kernel.move(row[0], points, _INSIDE, Cloud(0 * axes, row[1] * jnp.eye(len(axes))), ())[2]["likelihood_evals"]
+        return kernel.move(row[0], points, _INSIDE, Cloud(0 * axes, row[1] * jnp.eye(len(axes))), ())[2][
+            "likelihood_evals"
+        ]
 
     return jax.lax.map(costs, (jax.random.split(make_key(0), len(widths)), widths))
 

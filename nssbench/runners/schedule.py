@@ -97,7 +97,9 @@ def execute(
     failures = {}
     # A log file gets a line a minute, where a terminal gets a live bar.
     interval = 0.1 if sys.stderr.isatty() else 60
-    with tqdm(total=total, bar_format=BAR, smoothing=0, mininterval=interval, maxinterval=60, miniters=0) as bar:
+    with tqdm(
+        total=total, bar_format=BAR, smoothing=0, mininterval=interval, maxinterval=60, miniters=0
+    ) as bar:
         for count, (task, error) in enumerate(_outcomes(tasks, shares), 1):
             if error:
                 failures[task.job.name] = error

@@ -30,10 +30,14 @@ def score(result: Result, target: Target) -> None:
         result.metrics |= _text_protocol(draws(NUM_DRAWS), reference)
         result.arrays["reference"] = reference[:, :PLOTTED_COLUMNS].astype(np.float32)
     if paper_reference := target.paper_reference or target.reference:
-        references = np.split(paper_reference(reference_rng, NUM_PAPER_SETS * NUM_PAPER_DRAWS), NUM_PAPER_SETS)
+        references = np.split(
+            paper_reference(reference_rng, NUM_PAPER_SETS * NUM_PAPER_DRAWS), NUM_PAPER_SETS
+        )
         result.metrics |= _paper_protocol([(draws(NUM_PAPER_DRAWS), reference) for reference in references])
     if target.modes:
-        result.metrics["mode_weight_error"] = mode_weight_error(result.samples, result.log_weights, *target.modes)
+        result.metrics["mode_weight_error"] = mode_weight_error(
+            result.samples, result.log_weights, *target.modes
+        )
     if target.assess:
         metrics, arrays = target.assess(draws(NUM_DRAWS))
         result.metrics |= metrics

@@ -34,7 +34,13 @@ def save_result(folder: Path, header: Record, result: Result) -> None:
     with FileLock(folder / ".lock"):
         (folder / RUN_FILE).unlink(missing_ok=True)
         with atomic_file(folder / SAMPLES_FILE) as file:
-            np.savez(file, allow_pickle=False, samples=result.samples, log_weights=result.log_weights, **result.arrays)
+            np.savez(
+                file,
+                allow_pickle=False,
+                samples=result.samples,
+                log_weights=result.log_weights,
+                **result.arrays,
+            )
         write_record(folder / RUN_FILE, header | scalars)
 
 

@@ -106,7 +106,9 @@ def _apply(rules: list[dict[str, Any]], study: str, paper: Cell) -> Cell:
             if "scale" in rule:
                 sizes = [key for size in SIZES if (key := f"sampler.{size}") in paper]
                 cell |= {key: max(1, round(paper[key] * rule["scale"])) for key in sizes}
-            cell |= {key: value for key, value in rule.get("set", {}).items() if key in cell or "." not in key}
+            cell |= {
+                key: value for key, value in rule.get("set", {}).items() if key in cell or "." not in key
+            }
     return cell
 
 
@@ -127,7 +129,9 @@ def _describe(paper: Cell, cell: Cell, jobs: list[RunJob]) -> Record:
         "target": paper["target"],
         "sampler": paper["sampler"],
         "tag": paper.get("tag"),
-        "labels": {group: catalog.entry(group, paper[group]).about["label"] for group in ("target", "sampler")},
+        "labels": {
+            group: catalog.entry(group, paper[group]).about["label"] for group in ("target", "sampler")
+        },
         "paper_target_settings": _settings(paper, "target"),
         "paper_settings": _settings(paper, "sampler"),
         "paper_seeds": paper["seeds"],

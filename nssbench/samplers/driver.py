@@ -92,7 +92,9 @@ class Program:
             state, *written = self._step(key, start + taken, state)
             return state, jax.tree.map(lambda rows, row: rows.at[taken].set(row), buffers, written), taken + 1
 
-        buffers = jax.tree.map(lambda leaf: jnp.zeros((self._capacity, *leaf.shape), leaf.dtype), self._shapes)
+        buffers = jax.tree.map(
+            lambda leaf: jnp.zeros((self._capacity, *leaf.shape), leaf.dtype), self._shapes
+        )
         state, buffers, taken = jax.lax.while_loop(
             lambda carry: (carry[2] < limit) & ~self.algorithm.done(carry[0]),
             step,
@@ -126,7 +128,9 @@ class Program:
             limit = int(np.clip(taken * calls_that_fit, 1, self._capacity))
         outputs = jax.tree.map(lambda *rows: np.concatenate(rows), *chunks)
         counts["steps"] = steps
-        return Trace(jax.device_get(state), outputs, dict(counts), bool(finished), time.perf_counter() - started)
+        return Trace(
+            jax.device_get(state), outputs, dict(counts), bool(finished), time.perf_counter() - started
+        )
 
     def compile_replay(self, pilot: Trace) -> Callable[[Array], Trace]:
         """A run over the pilot's schedule as one `lax.scan`, with no stopping rule and no adaptation of it."""

@@ -55,7 +55,9 @@ def flatten(prior: Any, log_likelihood: Callable[[Any], Any], precision: str) ->
 
     def log_prior(position: Array) -> Array:
         if box:
-            return jnp.where(jnp.all((position >= box.low) & (position <= box.high)), box.log_density, -jnp.inf)
+            return jnp.where(
+                jnp.all((position >= box.low) & (position <= box.high)), box.log_density, -jnp.inf
+            )
         # Some TFP densities, the exponential for one, are finite outside their support.
         parts = layout.unflatten(position)
         pairs = zip(jax.tree.leaves(parts), jax.tree.leaves(bijector.inverse(parts)), strict=True)
@@ -123,9 +125,16 @@ def _as_box(prior: Any, example: Any, dtype: np.dtype) -> Box | None:
     """A uniform prior's bounds. Testing them is several times cheaper than TFP's density."""
     while isinstance(prior, tfd.Sample | tfd.Independent):
         prior = prior.distribution
-    if type(prior) is not tfd.Uniform or np.ndim(prior.low) > 1 or np.ndim(prior.high) > 1 or example.ndim > 1:
+    if (
+        type(prior) is not tfd.Uniform
+        or np.ndim(prior.low) > 1
+        or np.ndim(prior.high) > 1
+        or example.ndim > 1
+    ):
         return None
-    low, high = (np.broadcast_to(np.asarray(bound, dtype), (example.size,)) for bound in (prior.low, prior.high))
+    low, high = (
+        np.broadcast_to(np.asarray(bound, dtype), (example.size,)) for bound in (prior.low, prior.high)
+    )
     return Box(low, high, dtype.type(-np.log(high.astype(np.float64) - low).sum()))
 
 

@@ -22,7 +22,9 @@ def check_health(result: Result) -> None:
             "did not move. Check that the likelihood is deterministic, and try precision=float64."
         )
     if divergences := counts.get("divergences"):
-        warn(f"{divergences:,} NUTS transitions diverged, so the samples may be biased. Raise target_acceptance.")
+        warn(
+            f"{divergences:,} NUTS transitions diverged, so the samples may be biased. Raise target_acceptance."
+        )
     if result.status == "budget":
         warn("The budget ended the run early, so the result is partial. Raise max_seconds or max_evals.")
     if not (math.isfinite(result.log_z or 0.0) and math.isfinite(result.ess)):

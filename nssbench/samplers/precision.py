@@ -67,6 +67,8 @@ def _cast_coroutine(model: Callable[[], Any], dtype: np.dtype) -> Callable[[], A
                 part = parts.send(value)
             except StopIteration:
                 return
-            value = yield root(cast(part.distribution, dtype)) if isinstance(part, root) else cast(part, dtype)
+            value = (
+                yield root(cast(part.distribution, dtype)) if isinstance(part, root) else cast(part, dtype)
+            )
 
     return coroutine

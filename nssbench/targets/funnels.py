@@ -45,7 +45,9 @@ def funnel_as_written() -> Target:
     log_box = -(size + 1) * np.log(2 * HALF_WIDTH)
     truth, reference = _solve(lambda neck: stats.norm.logpdf(neck, 0, NECK_SD) + log_box, size, HALF_WIDTH)
     prior = box_prior(size + 1, HALF_WIDTH)
-    return Target(prior, lambda point: _log_funnel(point[0], point[1:]), "funnel_as_written", truth, reference)
+    return Target(
+        prior, lambda point: _log_funnel(point[0], point[1:]), "funnel_as_written", truth, reference
+    )
 
 
 def _log_funnel(neck: jax.Array, body: jax.Array) -> jax.Array:

@@ -19,14 +19,18 @@ def gaussian20() -> Target:
     return conjugate_gaussian("gaussian20", np.ones(20), np.full(20, VARIANCE))
 
 
-def ill_conditioned_gaussian(dimension: PositiveInt, condition_number: Annotated[float, Field(ge=1)]) -> Target:
+def ill_conditioned_gaussian(
+    dimension: PositiveInt, condition_number: Annotated[float, Field(ge=1)]
+) -> Target:
     """Centred, with variances evenly spaced in the log up to 0.01, along the axes of the cosine transform."""
     variances = np.geomspace(VARIANCE / condition_number, VARIANCE, dimension)
     axes = fft.dct(np.eye(dimension), norm="ortho")
     return conjugate_gaussian("ill_conditioned_gaussian", np.zeros(dimension), variances, axes)
 
 
-def conjugate_gaussian(name: str, mean: np.ndarray, variances: np.ndarray, axes: np.ndarray | None = None) -> Target:
+def conjugate_gaussian(
+    name: str, mean: np.ndarray, variances: np.ndarray, axes: np.ndarray | None = None
+) -> Target:
     """The likelihood is N(x · axes; mean, diag(variances)), for orthogonal axes."""
     log_peak = -np.log(2 * np.pi * variances).sum().item() / 2
 

@@ -27,11 +27,16 @@ def gaussian_rastrigin(dimension: PositiveInt, alpha: Annotated[float, Field(ge=
 
     gaussian = GridDensity(lambda x: -(x**2) / 2, -HALF_WIDTH, HALF_WIDTH)
     lattice = GridDensity(lambda x: AMPLITUDE * (np.cos(2 * np.pi * x) - 1), -HALF_WIDTH, HALF_WIDTH)
-    log_masses = [log_gaussian + dimension * gaussian.log_integral, log_lattice + dimension * lattice.log_integral]
+    log_masses = [
+        log_gaussian + dimension * gaussian.log_integral,
+        log_lattice + dimension * lattice.log_integral,
+    ]
 
     def reference(rng: np.random.Generator, count: int) -> np.ndarray:
         is_gaussian = rng.random((count, 1)) < np.exp(log_masses[0] - logsumexp(log_masses))
-        return np.where(is_gaussian, gaussian.draw(rng, (count, dimension)), lattice.draw(rng, (count, dimension)))
+        return np.where(
+            is_gaussian, gaussian.draw(rng, (count, dimension)), lattice.draw(rng, (count, dimension))
+        )
 
     log_z = float(logsumexp(log_masses) - dimension * np.log(2 * HALF_WIDTH))
     truth = Truth(log_z, dimension * max(gaussian.error, lattice.error), "1-d quadrature")

@@ -60,7 +60,9 @@ class Chains(Sampler):
             chains, positions, counts = transition.step(key, state[0])
             return (chains, state[1] + 1), jax.vmap(model.to_sample)(positions), counts
 
-        return Algorithm(init, step, lambda state: state[1] >= self.num_draws, lambda _, draws: _summarise(draws))
+        return Algorithm(
+            init, step, lambda state: state[1] >= self.num_draws, lambda _, draws: _summarise(draws)
+        )
 
 
 @jax.jit
@@ -81,5 +83,7 @@ def _summarise(draws: np.ndarray) -> Result:
         ess, rhat = map(float, _mixing(chains))
         result.ess, result.diagnostics["rhat"] = ess, rhat
         if not rhat <= MAX_RHAT:
-            result.warnings.append(f"The chains have not mixed: split R-hat is {rhat:.2f}. Run them for longer.")
+            result.warnings.append(
+                f"The chains have not mixed: split R-hat is {rhat:.2f}. Run them for longer."
+            )
     return result

@@ -19,7 +19,9 @@ class Slice(Chains, SliceSettings):
             cloud = fit_cloud(prior_draws.position)
             if not self.num_warmup:
                 return (starts, cloud), {}
-            points, _, counts = self.slice_kernel(model, self.num_warmup).move(key, starts, Tempered(1.0), cloud, ())
+            points, _, counts = self.slice_kernel(model, self.num_warmup).move(
+                key, starts, Tempered(1.0), cloud, ()
+            )
             return (points, cloud), counts
 
         def step(key: Array, state: tuple[Points, Cloud]) -> Any:

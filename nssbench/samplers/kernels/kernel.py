@@ -61,6 +61,8 @@ def fit_cloud(positions: Array, weights: Array | None = None) -> Cloud:
     standardised = centred / scale
     gram = standardised.T @ standardised
     diagonal = jnp.maximum(jnp.diag(gram), 1.0)
-    factor = jnp.linalg.cholesky(gram + jnp.diag(diagonal * precision.eps * 4 * dimension), symmetrize_input=False)
+    factor = jnp.linalg.cholesky(
+        gram + jnp.diag(diagonal * precision.eps * 4 * dimension), symmetrize_input=False
+    )
     factor = jnp.where(jnp.isfinite(factor).all(), factor, jnp.diag(jnp.sqrt(diagonal)))
     return Cloud(mean, scale[:, None] * factor)

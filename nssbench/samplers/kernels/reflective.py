@@ -69,7 +69,9 @@ def galilean_2019(boundary: Boundary, points: Points, stride: Array) -> Flight:
     mirrored = boundary.reflect(points.position, stride)
     around = points.position + jnp.stack([mirrored, -mirrored, -stride])
     _, (east, west, south) = jax.vmap(boundary.probe)(around)
-    turned = jnp.where((south & (east != west))[:, None], jnp.where(east[:, None], mirrored, -mirrored), -stride)
+    turned = jnp.where(
+        (south & (east != west))[:, None], jnp.where(east[:, None], mirrored, -mirrored), -stride
+    )
     stride = jnp.where(north[:, None], stride, turned)
     return Flight(ahead.where(north, points), stride, north, jnp.zeros_like(north), 4 - 3 * north)
 
@@ -98,7 +100,9 @@ def reflective_kernel(model: Model, rule: Rule, num_trajectories: int, trajector
             carry = (start, stride, jnp.ones(size, bool))
             (end, _, completed), events = jax.lax.scan(fly, carry, length=trajectory_length)
             log_uniform = jnp.log(jax.random.uniform(keys[1], (size,), model.dtype))
-            return end.where(completed & (log_uniform < end.log_prior - start.log_prior), start), events.sum(0)
+            return end.where(completed & (log_uniform < end.log_prior - start.log_prior), start), events.sum(
+                0
+            )
 
         points, events = jax.lax.scan(trajectory, points, jax.random.split(key, (num_trajectories, 2)))
         proposed, straight, evals = events.sum(axis=0)

@@ -41,7 +41,9 @@ def slice_kernel(model: Model, num_steps: int, width: float, caps: Caps) -> Kern
 
     def move(key: Array, points: Points, density: Density, cloud: Cloud, tuning: Any) -> Any:
         direction_key, slice_key = jax.random.split(key)
-        noise = jax.random.normal(direction_key, (len(points.position) + num_steps, model.dimension), model.dtype)
+        noise = jax.random.normal(
+            direction_key, (len(points.position) + num_steps, model.dimension), model.dtype
+        )
         directions = width * (noise @ cloud.factor.T) / jnp.linalg.norm(noise, axis=1, keepdims=True)
         points, counts = slice_along(slice_key, model, density, points, directions, num_steps, caps)
         return points, tuning, counts
@@ -105,5 +107,7 @@ def slice_along(
     zeros, left = jnp.zeros(size, jnp.int32), jnp.zeros(size, model.dtype)
     counts = dict.fromkeys(["likelihood_evals", "nan_evals", "capped_brackets", "null_moves"], zeros)
     start = Chains(points, zeros, zeros + LEFT, left, left + 1, counts)
-    chains, ticks = jax.lax.while_loop(lambda carry: carry[0].step.min() < num_steps, tick, (start, jnp.int32(0)))
+    chains, ticks = jax.lax.while_loop(
+        lambda carry: carry[0].step.min() < num_steps, tick, (start, jnp.int32(0))
+    )
     return chains.points, chains.counts | {"slice_steps": chains.step, "lane_evals": zeros + ticks}

@@ -23,7 +23,9 @@ def optimal_mean_ratio() -> float:
     """κ∞, the best width over the mean chord of a high-dimensional ellipsoid, whose chords are χ₃."""
     chords = stats.chi(3, scale=1 / stats.chi(3).mean())
     return float(
-        optimize.brentq(lambda kappa: 0.5 + chords.expect(lambda r: r * np.log1p(kappa / r)) - kappa, 0.5, 3.0)
+        optimize.brentq(
+            lambda kappa: 0.5 + chords.expect(lambda r: r * np.log1p(kappa / r)) - kappa, 0.5, 3.0
+        )
     )
 
 

@@ -52,7 +52,9 @@ class Dead(NamedTuple):
     birth: Any
 
 
-def nested_sampling(model: Model, kernel: Kernel, num_live: int, num_delete: int, termination: float) -> Algorithm:
+def nested_sampling(
+    model: Model, kernel: Kernel, num_live: int, num_delete: int, termination: float
+) -> Algorithm:
     """The paper's outer kernel, with m = `num_live` and k = `num_delete`."""
 
     def init(key: Array) -> tuple[State, Counts]:
@@ -60,7 +62,9 @@ def nested_sampling(model: Model, kernel: Kernel, num_live: int, num_delete: int
         live, counts = model.draw(draw_key, num_live)
         birth = jnp.full(num_live, -jnp.inf, model.dtype)
         integral = Integral(jnp.zeros((), model.dtype), birth[0], birth[0], jnp.int32(0))
-        return State(live, birth, integral, kernel.initial_tuning(tuning_key, fit_cloud(live.position))), counts
+        return State(
+            live, birth, integral, kernel.initial_tuning(tuning_key, fit_cloud(live.position))
+        ), counts
 
     def step(key: Array, state: State) -> tuple[State, Dead, Counts]:
         live = state.live
@@ -117,5 +121,9 @@ def nested_result(points: Dead, num_initial: int) -> Result:
         ess=kish_ess(estimate.log_weights),
         log_z=estimate.log_z,
         log_z_error=estimate.error,
-        arrays={"log_likelihood": run.death, "log_likelihood_birth": run.birth, "num_initial": np.array(num_initial)},
+        arrays={
+            "log_likelihood": run.death,
+            "log_likelihood_birth": run.birth,
+            "num_initial": np.array(num_initial),
+        },
     )

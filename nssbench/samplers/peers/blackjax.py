@@ -37,7 +37,9 @@ class BlackjaxNSS(Nested):
         )
 
         def as_dead(particles: Any) -> Dead:
-            birth = jnp.where(jnp.isnan(particles.loglikelihood_birth), -jnp.inf, particles.loglikelihood_birth)
+            birth = jnp.where(
+                jnp.isnan(particles.loglikelihood_birth), -jnp.inf, particles.loglikelihood_birth
+            )
             return Dead(jax.vmap(model.to_sample)(particles.position), particles.loglikelihood, birth)
 
         def init(key: Array) -> tuple[Any, Counts]:
@@ -56,7 +58,9 @@ class BlackjaxNSS(Nested):
 
         def done(state: Any) -> Array:
             remaining = state.integrator.logZ_live - state.integrator.logZ
-            return on_top_plateau(state.particles.loglikelihood, self.num_delete) | ~(remaining >= self.termination)
+            return on_top_plateau(state.particles.loglikelihood, self.num_delete) | ~(
+                remaining >= self.termination
+            )
 
         def finish(state: Any, dead: Dead) -> Result:
             return nested_result(append_live(dead, as_dead(state.particles)), self.num_live)

@@ -34,7 +34,11 @@ class Jaxns(Peer):
     def import_package(self) -> None:
         # Importing JAXNS would switch on 64-bit mode for good, replace the process's logging
         # handlers, and create application.log in the working directory.
-        with jax.enable_x64(), mock.patch.object(jax.config, "update"), mock.patch("logging.config.dictConfig"):
+        with (
+            jax.enable_x64(),
+            mock.patch.object(jax.config, "update"),
+            mock.patch("logging.config.dictConfig"),
+        ):
             importlib.import_module("jaxns")
             importlib.import_module("jaxns.core")
 
@@ -71,7 +75,11 @@ class Jaxns(Peer):
                 np.asarray(found.log_dp)[:size],
                 float(found.log_Z_mean),
                 float(found.log_Z_uncert),
-                {"num_initial": int(state.root_out_degree), "sampler_precision": "float64", "cube_precision": units.dtype.name},
+                {
+                    "num_initial": int(state.root_out_degree),
+                    "sampler_precision": "float64",
+                    "cube_precision": units.dtype.name,
+                },
             )
 
 

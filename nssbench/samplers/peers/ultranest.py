@@ -70,7 +70,9 @@ class UltraNest(Peer):
             )
         points = found["weighted_samples"]
         diagnostics = {"num_initial": len(sampler.root.children)}
-        return CubeRun(points["upoints"], points["logw"] + points["logl"], found["logz"], found["logzerr"], diagnostics)
+        return CubeRun(
+            points["upoints"], points["logw"] + points["logl"], found["logz"], found["logzerr"], diagnostics
+        )
 
 
 class UltraNestPopulation(UltraNest):
