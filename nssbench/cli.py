@@ -2,18 +2,21 @@
 
 import argparse
 import os
+import pkgutil
 import sys
 from collections.abc import Sequence
 
 from nssbench.errors import UsageError, first_line, unknown_name
 from nssbench.runners import catalog
 
-COMMANDS = ("run", "reproduce", "report", "list")
+COMMANDS = ("run", "reproduce", "report", "score", "export", "list")
 EXAMPLES = """\
 commands:
   run        one run, or with -m a sweep over comma-separated values
   reproduce  the paper's tables and figures
   report     redraw tables and figures from stored runs
+  score      score a file of samples, as a stored run
+  export     write a target as plain arrays
   list       the targets, samplers, studies and profiles; with a name, its settings
 
 examples:
@@ -22,6 +25,8 @@ examples:
   nssbench run target=model.py:my_target precision=float64 max_seconds=60
   nssbench reproduce profile=quick study=mog10 workers=2 out=DIR
   nssbench report out=DIR
+  nssbench score target=fab_gmm40 samples=FILE out=DIR
+  nssbench export target=fab_gmm40 out=DIR
   nssbench list nss
 
 Set NSSBENCH_TRACEBACK=1 to see where an error came from.
@@ -65,6 +70,8 @@ def _dispatch(command: str, overrides: list[str], multirun: bool) -> int:
         return 0
     # This process only checks jobs on a GPU that its worker then needs.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if command in ("score", "export"):
+        return pkgutil.resolve_name(f"nssbench.runners.{command}_command:{command}")(overrides)
     from nssbench.runners import commands
 
     return commands.run(overrides, multirun) if command == "run" else getattr(commands, command)(overrides)

@@ -18,7 +18,7 @@ from nssbench.runners.jobs import RunJob
 from nssbench.runners.options import Options, read_options
 
 # Paths and names stay text, whatever Hydra's grammar would make of their characters.
-VERBATIM = ("out", "target", "sampler", "study", "profile")
+VERBATIM = ("out", "target", "sampler", "study", "profile", "samples", "name", "method")
 
 
 class Request(NamedTuple):

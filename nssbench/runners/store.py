@@ -53,10 +53,10 @@ def load_result(folder: str | Path) -> Result:
     with np.load(folder / SAMPLES_FILE) as archive:
         arrays = dict(archive)
     scalars = {name: record[name] for name in SCALAR_FIELDS if name in record}
-    scalars["seconds"] = Seconds(**record["seconds"])
+    scalars["seconds"] = Seconds(**record["seconds"] or {})
     scalars["ess"] = record["ess"] or math.nan
     keys = ("device", "device_name", "cores", "precision", "versions", "compile_cache_hit")
-    scalars["environment"] = {key: record[key] for key in keys}
+    scalars["environment"] = {key: record[key] for key in keys if key in record}
     return Result(arrays.pop("samples"), arrays.pop("log_weights"), arrays=arrays, **scalars)
 
 
