@@ -1,0 +1,65 @@
+PROFILE = quick
+STUDY =
+OUT =
+PYTHON = python3 python3.14 python3.13 python3.12 python3.11 python
+
+# Recipes read these from the environment, so that any character in them stays text.
+override PROFILE := $(value PROFILE)
+override STUDY := $(value STUDY)
+override OUT := $(value OUT)
+export PROFILE STUDY OUT
+
+BIN = .venv/bin
+INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 PJRT_NPROC=1
+
+.PHONY: help reproduce test lint benchmarks
+.NOTPARALLEL:
+
+help:
+	@echo "make reproduce   the paper's tables and figures, in results/PROFILE"
+	@echo "                 PROFILE=smoke|quick|paper  STUDY=name,name  OUT=folder"
+	@echo "make test        the tests, then every table and figure at toy size"
+	@echo "make lint        ruff and mypy"
+	@echo "make benchmarks  speed and memory against the peers"
+	@echo "Each installs what it needs into .venv. PYTHON=path chooses the interpreter."
+
+reproduce: .venv/installed
+	@$(BIN)/nssbench reproduce "profile=$$PROFILE" $${STUDY:+"study=$$STUDY"} $${OUT:+"out=$$OUT"}
+
+# Compiling is most of the cost, so all processes share a compile cache that lasts for this run.
+test: .venv/installed-dev
+	@set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; trap 'exit 130' INT TERM; \
+	export JAX_COMPILATION_CACHE_DIR="$$scratch/cache" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0; \
+	$(ONE_THREAD) $(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile; \
+	$(BIN)/nssbench reproduce profile=smoke "out=$$scratch/smoke"
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: .venv/installed-dev
+	@status=0; for script in benchmarks/*.py; do \
+		echo "== $$script"; $(BIN)/python "$$script" || status=1; \
+	done; exit $$status
+
+$(BIN)/pip:
+	@for python in $(PYTHON); do \
+		if "$$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then \
+			exec "$$python" -m venv .venv; \
+		fi; \
+	done; \
+	echo "nssbench needs Python 3.11 or later. Install one, or name it: make PYTHON=/path/to/python" >&2; exit 1
+
+.venv/installed: pyproject.toml | $(BIN)/pip
+	@echo "Installing nssbench into .venv, which takes a few minutes the first time."
+	@$(INSTALL) ".[peers]" || { \
+		echo "Installing without the peers (dynesty, JAXNS, UltraNest): their rows will say that they are missing." >&2; \
+		echo "To try them again, delete $@." >&2; \
+		$(INSTALL) .; }
+	@touch $@
+
+.venv/installed-dev: .venv/installed
+	$(INSTALL) ".[dev]"
+	@touch $@
