@@ -1,0 +1,88 @@
+"""What a reader must know about the runs behind a figure."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+from nssbench.records import Record
+from nssbench.reports.figures.palette import sampler_name, target_name
+from nssbench.reports.figures.quantities import grouped
+from nssbench.reports.stored import Cell, Run
+
+MAX_LISTED_CHANGES = 6
+
+
+def cell_notes(cells: Sequence[Cell], seeds_matter: bool = True) -> list[str]:
+    """What was reduced, left out, failed or cut short. `seeds_matter` unless one seed is drawn."""
+    planned = [cell for cell in cells if cell.plan["folders"]]
+    notes = _reductions(planned, seeds_matter)
+    if skipped := len(cells) - len(planned):
+        absent = _distinct(
+            sampler_name(cell.plan)
+            for cell in cells
+            if all(cell.plan["sampler"] != other.plan["sampler"] for other in planned)
+        )
+        among = f", with all of {absent}" if absent else ""
+        notes.append(f"Not run in this profile: {skipped} of {len(cells)} settings{among}.")
+    if missing := sum(len(cell.plan["folders"]) - len(cell.runs) for cell in planned):
+        notes.append(f"Not run yet: {_runs(missing)}.")
+    return notes + run_notes([run for cell in cells for run in cell.runs])
+
+
+def run_notes(runs: Sequence[Run]) -> list[str]:
+    kinds: dict[str, Callable[[Record], object]] = {
+        "Not installed": lambda record: record.get("missing_package"),
+        "Failed": lambda record: record["status"] == "failed" and not record.get("missing_package"),
+        "Ended by the budget": lambda record: record["status"] == "budget",
+        "With warnings": lambda record: record["status"] == "ok" and record.get("warnings"),
+    }
+    notes = []
+    for title, applies in kinds.items():
+        affected = grouped((run.record for run in runs if applies(run.record)), sampler_name)
+        if affected:
+            counts = ", ".join(f"{name} ({_runs(len(records))})" for name, records in affected.items())
+            notes.append(f"{title}: {counts}.")
+    return notes
+
+
+def measurement_notes(manifest: Record, measurements: Sequence[Record]) -> list[str]:
+    changes = _distinct(change for record in measurements for change in record["reduced"])
+    notes = [f"Reduced: {changes}."] if changes else []
+    if failed := sum(record["status"] == "failed" for record in measurements):
+        notes.append(f"Failed: {failed} of the measurements.")
+    if missing := len(manifest["measurements"]) - len(measurements):
+        notes.append(f"Not run yet: {missing} of the measurements.")
+    return notes
+
+
+def device_notes(runs: Iterable[Run]) -> list[str]:
+    devices = _distinct(_device(run.record) for run in runs if "device" in run.record)
+    return [f"Times exclude compilation. Device: {devices}."] if devices else []
+
+
+def _device(record: Record) -> str:
+    cores = len(record["cores"])
+    share = f", {cores} core{'s' * (cores != 1)}" if record["device"] == "cpu" else ""
+    return f"{record['device'].upper()} ({record['device_name']}{share})"
+
+
+def _reductions(cells: Sequence[Cell], seeds_matter: bool) -> list[str]:
+    def changes(cell: Cell) -> list[str]:
+        seeds, full = len(cell.plan["folders"]), cell.plan["paper_seeds"]
+        return cell.plan["reduced"] + ([f"seeds {seeds} for {full}"] if seeds_matter and seeds < full else [])
+
+    reduced = [cell for cell in cells if changes(cell)]
+    if not reduced:
+        return []
+    listed = list(dict.fromkeys(change for cell in reduced for change in changes(cell)))
+    if len(listed) > MAX_LISTED_CHANGES:
+        listed[MAX_LISTED_CHANGES:] = ["and more"]
+    targets = _distinct(target_name(cell.plan) for cell in reduced)
+    scope = "" if len(reduced) == len(cells) else f" in {len(reduced)} of {len(cells)} settings, on {targets}"
+    return [f"Reduced{scope}: {', '.join(listed)}."]
+
+
+def _runs(count: int) -> str:
+    return f"{count} run{'s' * (count != 1)}"
+
+
+def _distinct(words: Iterable[str]) -> str:
+    return ", ".join(dict.fromkeys(words))

@@ -1,0 +1,87 @@
+"""What the samples look like: two-dimensional marginals, and the Gaussian processes' predictions."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from nssbench.metrics.weights import resample
+from nssbench.reports.figures import sheet
+from nssbench.reports.figures.notes import cell_notes
+from nssbench.reports.figures.palette import CHARCOAL, GREY, VERMILION, look, sampler_name, target_name
+from nssbench.reports.figures.quantities import arrays, complete
+from nssbench.reports.stored import Run, Study
+
+DOTS = {"s": 2.5, "linewidths": 0, "rasterized": True}
+OBSERVABLES = {"gp_mauna_loa": "CO₂ concentration (ppm)", "gp_airline": "Passengers a month (thousands)"}
+
+
+def marginals(study: Study) -> Figure:
+    """The reference draws, then each sampler's first complete run over them."""
+    cells = [cell for cell in study.cells if cell.plan["folders"]]
+    cells.sort(key=lambda cell: not cell.plan["sampler"].startswith("nss"))
+    figure, (first, *panels) = sheet.flow(1 + len(cells), 4, 2.1, sharex=True, sharey=True)
+    first.set_title("Exact posterior draws")
+    notes = []
+    for panel, cell in zip(panels, cells, strict=True):
+        panel.set_title(sampler_name(cell.plan))
+        for run in complete(cell.runs)[:1]:
+            stored = arrays(run)
+            reference = stored["reference"]
+            draws = resample(
+                np.random.default_rng(0), stored["samples"], stored["log_weights"], len(reference)
+            )
+            panel.scatter(*reference.T, color=GREY, **DOTS)  # type: ignore[arg-type]
+            panel.scatter(*draws[:, :2].T, color=look(cell.plan["sampler"])["color"], **DOTS)  # type: ignore[arg-type]
+            if (error := run.record["metrics"].get("mode_weight_error")) is not None:
+                panel.set_title(f"{sampler_name(cell.plan)}: TV {error:.2f}")
+            if not notes:
+                first.scatter(*reference.T, color=CHARCOAL, **DOTS)  # type: ignore[arg-type]
+                _name_axes([first, *panels], run.record["names"])
+                notes = [
+                    f"{target_name(cell.plan)}. {len(reference)} draws from each sampler's first complete "
+                    "run, over the exact draws in grey.",
+                    *["TV is that run's error in the modes' weights, in total variation."]
+                    * (error is not None),
+                ]
+    return sheet.finish(figure, notes + cell_notes(study.cells, seeds_matter=False))
+
+
+def _name_axes(panels: list[Axes], names: list[str]) -> None:
+    for panel in panels:
+        panel.set_xlabel(names[0])
+        if panel.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+            panel.set_ylabel(names[1])
+
+
+def gp_predictions(study: Study) -> Figure:
+    cells = study.select(sampler="nss")
+    figure, panels = sheet.flow(len(cells), 2, 2.7)
+    for panel, cell in zip(panels, cells, strict=False):
+        observable = OBSERVABLES.get(cell.plan["target"], "Value")
+        panel.set(title=target_name(cell.plan), xlabel="Year", ylabel=observable)
+        for run in complete(cell.runs)[:1]:
+            _prediction(panel, run)
+    note = "The first complete NSS run. The interval is for a new observation, and includes its noise."
+    return sheet.finish(figure, [note, *cell_notes(cells, seeds_matter=False)])
+
+
+def _prediction(panel: Axes, run: Run) -> None:
+    stored, colour = arrays(run), look(run.record["sampler"])["color"]
+    time, observed, split = stored["time"], stored["observed"], int(stored["num_train"])
+    low, high = stored["predictive_low"], stored["predictive_high"]
+    panel.plot(time, stored["predictive_mean"], color=colour, linewidth=0.7, label="Predictive mean")
+    panel.fill_between(time, low, high, color=colour, alpha=0.25, linewidth=0, label="95% interval")
+    dots = {"linestyle": "none", "markersize": 1.6, "markeredgewidth": 0, "marker": "o"}
+    panel.plot(time[:split], observed[:split], color="black", label="Training data", **dots)  # type: ignore[arg-type]
+    panel.plot(time[split:], observed[split:], color=VERMILION, label="Test data", **dots)  # type: ignore[arg-type]
+    panel.axvline(time[split - 1 : split + 1].mean(), color=GREY, linewidth=0.8, zorder=0)
+    covered = np.mean(((low <= observed) & (observed <= high))[split:])
+    panel.text(
+        0.03,
+        0.97,
+        f"{covered:.0%} of test data\nin the interval",
+        transform=panel.transAxes,
+        va="top",
+        size=7,
+    )
+    panel.locator_params(axis="x", integer=True, nbins=6)

@@ -1,0 +1,69 @@
+"""The numbers that figures take from records. NaN stands for one that a record lacks."""
+
+import zipfile
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from nssbench.errors import UsageError
+from nssbench.reports.stored import Run
+
+BUDGETS = ("max_evals", "max_seconds")
+
+Item = TypeVar("Item")
+Key = TypeVar("Key", bound=Hashable)
+
+
+def numbers(runs: Iterable[Run], path: str) -> np.ndarray:
+    """One number a run, from a path such as "seconds.sampling"."""
+    values = [run.record for run in runs]
+    for key in path.split("."):
+        values = [(value or {}).get(key) for value in values]  # type: ignore[misc]
+    return np.array(values, float)
+
+
+def log_z_errors(runs: Sequence[Run]) -> np.ndarray:
+    return numbers(runs, "log_z") - numbers(runs, "truth.log_z")
+
+
+def rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def mean_and_error(values: np.ndarray) -> tuple[float, float]:
+    """The standard error of one value is NaN, which draws no bar."""
+    error = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
+    return float(values.mean()), float(error)
+
+
+def mean_of_known(values: np.ndarray) -> float | None:
+    known = values[np.isfinite(values)]
+    return float(known.mean()) if len(known) else None
+
+
+def complete(runs: Iterable[Run]) -> list[Run]:
+    """The runs that neither failed nor were ended by a budget."""
+    return [run for run in runs if run.record["status"] == "ok"]
+
+
+def has_budget(run: Run) -> bool:
+    return any(run.record.get(budget) for budget in BUDGETS)
+
+
+def arrays(run: Run) -> dict[str, np.ndarray]:
+    try:
+        return run.arrays()
+    except (OSError, EOFError, ValueError, zipfile.BadZipFile):
+        raise UsageError(
+            f"The samples in {run.folder} are missing or damaged. Repeat the command that made the run."
+        ) from None
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    """In order of first appearance."""
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return dict(groups)

@@ -1,0 +1,77 @@
+"""Writes a figure's files, unless they already show the same inputs drawn by the same code."""
+
+import functools
+import hashlib
+import json
+import pkgutil
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from nssbench.errors import unknown_name
+from nssbench.reports.figures.quantities import has_budget
+from nssbench.reports.stored import Run, Study
+
+FIGURES_FOLDER = "figures"
+FORMATS = ("png", "pdf")
+# Named, not imported, as their modules import matplotlib.
+DRAWINGS = {
+    "ns": "quadrature:contours_and_quadrature",
+    "mog": "posteriors:marginals",
+    "mog10d_app": "posteriors:marginals",
+    "funnel_app": "posteriors:marginals",
+    "gp_prediction": "posteriors:gp_predictions",
+    "walk_length": "kernel_costs:walk_lengths",
+    "number_of_steps": "kernel_costs:best_widths",
+    "std-number-of-steps": "kernel_costs:cost_spreads",
+    "dimension_scaling": "evidences:by_seed",
+    "evidence-different-samplers": "evidences:by_kernel",
+    "ablation_mcmc_steps": "ablations:chain_lengths",
+    "scaling_credit": "scaling:german_credit",
+    "gpu_scaling": "scaling:airline",
+    "accuracy": "accuracy:error_against_cost",
+}
+
+
+def write_figures(out: Path, study: Study) -> list[Path]:
+    """Brings `out/figures/LABEL.{png,pdf}` up to date for each of the study's figures, and lists them."""
+    runs = [run for cell in study.cells for run in cell.runs]
+    stamp = _stamp(runs, study.manifest, study.measurements)
+    paths = []
+    for label in study.manifest["figures"]:
+        if label not in DRAWINGS:
+            raise unknown_name("figure", label, DRAWINGS)
+        paths += _write(out, label, DRAWINGS[label], study, stamp)
+    return paths
+
+
+def write_budget_figure(out: Path, runs: list[Run]) -> list[Path]:
+    """The same for `budget`: quality against `max_evals` or `max_seconds`, if any run has one."""
+    if not any(map(has_budget, runs)):
+        return []
+    runs = sorted(runs, key=lambda run: run.folder)
+    return _write(out, "budget", "budget:quality_against_budget", runs, _stamp(runs))
+
+
+def _write(out: Path, label: str, drawing: str, source: Any, stamp: str) -> list[Path]:
+    """Each file carries the stamp in its own metadata, so the two can never fall out of step."""
+    paths = [out / FIGURES_FOLDER / f"{label}.{suffix}" for suffix in FORMATS]
+    if not all(path.is_file() and stamp.encode() in path.read_bytes() for path in paths):
+        from nssbench.reports.figures.sheet import render
+
+        render(functools.partial(pkgutil.resolve_name(f"{__package__}.{drawing}"), source), paths, stamp)
+    return paths
+
+
+def _stamp(runs: list[Run], *others: Any) -> str:
+    """A record holds its run's timings, so it changes whenever the arrays beside it do."""
+    inputs = json.dumps([_code_digest(), [run.record for run in runs], others], sort_keys=True)
+    return hashlib.sha256(inputs.encode()).hexdigest()
+
+
+@functools.cache
+def _code_digest() -> str:
+    here = Path(__file__).parent
+    sources = sorted([*here.glob("*.py"), *(here.parents[1] / "metrics").glob("*.py")])
+    code = b"".join(path.read_bytes() for path in sources)
+    return hashlib.sha256(code + metadata.version("matplotlib").encode()).hexdigest()
