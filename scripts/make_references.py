@@ -2,12 +2,14 @@
 
 Usage: python scripts/make_references.py [TARGET ...]
 
-Nothing is stored unless the chains have mixed and agree with Inference Gym's own ground truth.
+Nothing is stored unless the chains have mixed and agree with independent moments: Inference Gym's ground
+truth where it has one, and otherwise importance sampling.
 """
 
 import argparse
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import blackjax
@@ -22,9 +24,10 @@ from inference_gym.targets.ground_truth import (
 )
 from inference_gym.targets.ground_truth import stochastic_volatility_sp500_small as sp500_truth
 from jax.flatten_util import ravel_pytree
-from scipy import stats
+from make_truths import logistic_posterior
+from scipy import special, stats
 
-from nssbench.targets.german_credit import german_credit
+from nssbench.targets import logistic
 from nssbench.targets.sp500 import NUM_DAYS, log_variances, sp500
 from nssbench.targets.stored import reference_path
 
@@ -37,11 +40,11 @@ MAX_Z_SCORE = 4.5
 
 
 class Problem(NamedTuple):
-    """A posterior in coordinates that suit NUTS, and the moments that Gym has for it.
+    """A posterior in coordinates that suit NUTS, and independent moments of it.
 
     Attributes:
         to_columns: Maps a position to the target's own columns.
-        to_summaries: Maps a position to the quantities whose moments Gym stores.
+        to_summaries: Maps a position to the quantities whose moments are known.
     """
 
     log_density: Callable[[jax.Array], jax.Array]
@@ -54,17 +57,40 @@ class Problem(NamedTuple):
     thinning: int
 
 
-def german_credit_problem() -> Problem:
-    log_likelihood = german_credit().log_likelihood
+def logistic_problem(
+    name: str, mean: np.ndarray, mean_error: np.ndarray, sd: np.ndarray, thinning: int
+) -> Problem:
+    log_likelihood = getattr(logistic, name)().log_likelihood
     return Problem(
         log_density=lambda weights: log_likelihood(weights) - weights @ weights / 2,
-        start=np.zeros_like(german_credit_truth.IDENTITY_MEAN),
+        start=np.zeros_like(mean),
         to_columns=lambda weights: weights,
         to_summaries=lambda weights: weights,
-        mean=german_credit_truth.IDENTITY_MEAN,
-        mean_error=german_credit_truth.IDENTITY_MEAN_STANDARD_ERROR,
-        sd=german_credit_truth.IDENTITY_STANDARD_DEVIATION,
+        mean=mean,
+        mean_error=mean_error,
+        sd=sd,
+        thinning=thinning,
+    )
+
+
+def german_credit_problem() -> Problem:
+    return logistic_problem(
+        "german_credit",
+        german_credit_truth.IDENTITY_MEAN,
+        german_credit_truth.IDENTITY_MEAN_STANDARD_ERROR,
+        german_credit_truth.IDENTITY_STANDARD_DEVIATION,
         thinning=20,
+    )
+
+
+def importance_checked_problem(name: str) -> Problem:
+    log_density, proposal = logistic_posterior(name, num_refits=4)
+    points = proposal.rvs(100_000, random_state=np.random.default_rng(0))
+    weights = special.softmax(log_density(points) - proposal.logpdf(points))
+    mean = weights @ points
+    squares = (points - mean) ** 2
+    return logistic_problem(
+        name, mean, np.sqrt(weights**2 @ squares), np.sqrt(weights @ squares), thinning=10
     )
 
 
@@ -117,7 +143,12 @@ def sp500_problem() -> Problem:
     )
 
 
-PROBLEMS = {"german_credit": german_credit_problem, "sp500": sp500_problem}
+PROBLEMS = {
+    "german_credit": german_credit_problem,
+    "ionosphere": partial(importance_checked_problem, "ionosphere"),
+    "sonar": partial(importance_checked_problem, "sonar"),
+    "sp500": sp500_problem,
+}
 
 
 def run_chain(problem: Problem, key: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -164,13 +195,13 @@ def make_reference(name: str) -> None:
 
     r_hat = split_r_hat(columns)
     mean_z = worst_z_score(summaries, problem.mean, problem.mean_error)
-    # Gym gives no error for an sd. This is that of a Gaussian's variance, at the same ESS as its mean.
+    # An sd comes with no error. This is that of a Gaussian's variance, at the same ESS as its mean.
     variance_error = np.sqrt(2) * problem.sd * problem.mean_error
     variance_z = worst_z_score((summaries - problem.mean) ** 2, problem.sd**2, variance_error)
     print(
         f"{name}: {diverged.size} draws, {diverged.sum()} divergent, R-hat {r_hat:.4f}, "
         f"least ESS {effective_sample_size(columns).min():.0f}; "
-        f"means within {mean_z:.1f} and variances within {variance_z:.1f} standard errors of Gym's"
+        f"means within {mean_z:.1f} and variances within {variance_z:.1f} standard errors"
     )
     if not (r_hat < MAX_R_HAT and mean_z < MAX_Z_SCORE and variance_z < MAX_Z_SCORE):
         sys.exit(f"{name}: not stored. R-hat must be below {MAX_R_HAT}, and the gaps below {MAX_Z_SCORE}.")

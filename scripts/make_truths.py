@@ -8,11 +8,12 @@ Only quadrature and plain importance sampling are used, so no benchmarked sample
 import argparse
 import json
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import optimize, special, stats
 
-from nssbench.targets.german_credit import signed_features
+from nssbench.targets.logistic import signed_features
 from nssbench.targets.sp500 import NUM_DAYS, centred_returns
 from nssbench.targets.stored import TRUTHS
 from nssbench.targets.target import Truth
@@ -29,8 +30,11 @@ def importance_sample(
     return float(log_z), float(stats.sem(np.exp(log_weights - log_z)))
 
 
-def german_credit() -> Truth:
-    features = signed_features()
+def logistic_posterior(
+    name: str, num_refits: int
+) -> tuple[Callable[[np.ndarray], np.ndarray], stats.rv_continuous]:
+    """The unnormalised log posterior, and a Student-t close to it."""
+    features = signed_features(name)
     dimension = features.shape[1]
 
     def log_density(weights: np.ndarray) -> np.ndarray:
@@ -40,8 +44,20 @@ def german_credit() -> Truth:
     fitted = special.expit(features @ mode)
     curvature = np.eye(dimension) + (features.T * fitted * (1 - fitted)) @ features
     proposal = stats.multivariate_t(mode, np.linalg.inv(curvature), df=20)
-    log_z, error = importance_sample(log_density, proposal, num_batches=500)
-    return Truth(log_z, error, "importance sampling from a Student-t at the mode")
+    # With few rows for each weight the posterior is skewed, and its mean lies far from its mode.
+    rng = np.random.default_rng(1)
+    for _ in range(num_refits):
+        points = proposal.rvs(50_000, random_state=rng)
+        weights = special.softmax(log_density(points) - proposal.logpdf(points))
+        shape = (proposal.shape + np.cov(points.T, aweights=weights)) / 2
+        proposal = stats.multivariate_t(weights @ points, shape, df=20)
+    return log_density, proposal
+
+
+def logistic_regression(name: str, num_refits: int) -> Truth:
+    log_z, error = importance_sample(*logistic_posterior(name, num_refits), num_batches=500)
+    place = "fitted to the posterior's moments" if num_refits else "at the mode"
+    return Truth(log_z, error, f"importance sampling from a Student-t {place}")
 
 
 def sp500() -> Truth:
@@ -87,7 +103,12 @@ def sp500() -> Truth:
     return Truth(log_z, error, "a grid filter over the volatility, importance sampling over the rest")
 
 
-METHODS = {"german_credit": german_credit, "sp500": sp500}
+METHODS = {
+    "german_credit": partial(logistic_regression, "german_credit", num_refits=0),
+    "ionosphere": partial(logistic_regression, "ionosphere", num_refits=4),
+    "sonar": partial(logistic_regression, "sonar", num_refits=4),
+    "sp500": sp500,
+}
 
 
 def main() -> None:

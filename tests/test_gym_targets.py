@@ -12,7 +12,7 @@ from scipy import stats
 
 from nssbench.errors import UsageError
 from nssbench.targets.eight_schools import eight_schools
-from nssbench.targets.german_credit import german_credit
+from nssbench.targets.logistic import german_credit
 from nssbench.targets.radon import radon_indiana
 from nssbench.targets.sp500 import log_variances, sp500
 from nssbench.targets.stored import stored_table

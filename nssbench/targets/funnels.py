@@ -1,10 +1,11 @@
-"""Neal's funnel, as the paper ran it and as its text describes it."""
+"""Neal's funnel, as the paper ran it, as its text describes it, and as a bare density."""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from pydantic import PositiveFloat
 from scipy import special, stats
 from tensorflow_probability.substrates.jax import distributions as tfd
 
@@ -24,10 +25,6 @@ def funnel() -> Target:
         {"theta": tfd.Normal(np.float32(0), np.float32(NECK_SD)), "z": box_prior(size, HALF_WIDTH)}
     )
 
-    def plain_funnel(rng: np.random.Generator, count: int) -> np.ndarray:
-        neck = rng.normal(0, NECK_SD, (count, 1))
-        return np.hstack([neck, np.exp(neck / 2) * rng.standard_normal((count, size))])
-
     truth, reference = _solve(lambda neck: 2 * (stats.norm.logpdf(neck, 0, NECK_SD) + log_box), size, 30.0)
     return Target(
         prior,
@@ -35,7 +32,7 @@ def funnel() -> Target:
         "funnel",
         truth,
         reference,
-        paper_reference=plain_funnel,
+        paper_reference=_plain_funnel(size),
     )
 
 
@@ -48,6 +45,26 @@ def funnel_as_written() -> Target:
     return Target(
         prior, lambda point: _log_funnel(point[0], point[1:]), "funnel_as_written", truth, reference
     )
+
+
+def neal_funnel10(scale: PositiveFloat) -> Target:
+    """Neal (2003), normalised and not truncated."""
+    return Target.from_log_density(
+        lambda point: _log_funnel(point[0], point[1:]),
+        dimension=10,
+        scale=scale,
+        name="neal_funnel10",
+        truth=Truth(0.0),
+        reference=_plain_funnel(9),
+    )
+
+
+def _plain_funnel(size: int) -> Draws:
+    def draw(rng: np.random.Generator, count: int) -> np.ndarray:
+        neck = rng.normal(0, NECK_SD, (count, 1))
+        return np.hstack([neck, np.exp(neck / 2) * rng.standard_normal((count, size))])
+
+    return draw
 
 
 def _log_funnel(neck: jax.Array, body: jax.Array) -> jax.Array:

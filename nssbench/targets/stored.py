@@ -9,6 +9,7 @@ from nssbench.errors import UsageError
 from nssbench.targets.target import Draws, Truth
 
 DATA = Path(__file__).parent / "data"
+LOCATIONS = DATA / "locations.json"
 TRUTHS = DATA / "truths.json"
 
 

@@ -1,8 +1,11 @@
-"""A target: a prior and a likelihood, and whatever is known about the answer."""
+"""A target: a prior and a likelihood, and whatever is known about the answer.
+
+The command line imports this module, so whatever needs JAX is imported where it is used.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -53,3 +56,26 @@ class Target:
     paper_reference: Draws | None = None
     modes: Modes | None = None
     assess: Callable[[np.ndarray], Assessment] | None = None
+
+    @classmethod
+    def from_log_density(
+        cls,
+        log_density: Callable[[Any], Any],
+        start: Any = None,
+        *,
+        dimension: int | None = None,
+        scale: float | None = None,
+        **fields: Any,
+    ) -> Self:
+        """An unnormalised density p, as the prior q and the likelihood p/q, so that Z is p's integral.
+
+        Args:
+            log_density: ln p at one point.
+            start: The starting distribution q, in any form that a prior takes. It must cover p.
+            dimension: With `scale`, in place of `start`: q is then N(0, scale² I).
+            **fields: Any other fields of a Target, such as `name` and `truth`.
+        """
+        from nssbench.targets.bare import log_ratio, starting_distribution
+
+        start = starting_distribution(start, dimension, scale)
+        return cls(start, log_ratio(log_density, start), **fields)

@@ -1,0 +1,7 @@
+_target_: nssbench.targets.funnels.neal_funnel10
+_about_:
+  summary: Neal's funnel with no bounds, d = 10
+  label: Neal's funnel (d = 10)
+  nats: 50
+  microseconds: 0.02
+scale: 5.0  # the sd of the starting distribution

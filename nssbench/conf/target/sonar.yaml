@@ -1,0 +1,6 @@
+_target_: nssbench.targets.logistic.sonar
+_about_:
+  summary: Logistic regression on 208 sonar echoes, d = 61
+  label: Sonar (d = 61)
+  nats: 50
+  microseconds: 0.4

@@ -1,0 +1,39 @@
+"""A bare log density p, split into a starting distribution q and the likelihood p/q."""
+
+import math
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tensorflow_probability.substrates.jax import distributions as tfd
+
+from nssbench.errors import UsageError
+from nssbench.samplers.precision import cast
+
+
+def starting_distribution(start: Any, dimension: int | None, scale: float | None) -> Any:
+    if start is not None and dimension is None and scale is None:
+        return start
+    if start is not None or dimension is None or scale is None:
+        raise UsageError("A log density needs either start=, a distribution, or both dimension= and scale=.")
+    if not isinstance(dimension, Integral) or dimension < 1:
+        raise UsageError(f"dimension is {dimension!r}. Give a positive whole number.")
+    if not isinstance(scale, Real) or not 0 < float(scale) < math.inf:
+        raise UsageError(f"scale is {scale!r}. Give a positive number, or a distribution as start=.")
+    return tfd.Sample(tfd.Normal(np.float32(0), np.float32(scale)), int(dimension))
+
+
+def log_ratio(log_density: Callable[[Any], Any], start: Any) -> Callable[[Any], jax.Array]:
+    if not callable(log_density):
+        raise UsageError(f"The log density is a {type(log_density).__name__}. Give a function of one point.")
+
+    def log_likelihood(point: Any) -> jax.Array:
+        # A run casts its prior to its own precision, and the two ln q must cancel.
+        log_start = jnp.sum(cast(start, jax.tree.leaves(point)[0].dtype).log_prob(point))
+        # Where q vanishes or underflows, the difference would be +inf or NaN.
+        return jnp.where(log_start > -jnp.inf, log_density(point) - log_start, -jnp.inf)
+
+    return log_likelihood
