@@ -1,11 +1,25 @@
 """Stored runs and studies, as the tables and figures read them."""
 
+import os
+import zipfile
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from nssbench.records import MEASUREMENT_FILE, RUN_FILE, SAMPLES_FILE, STUDIES_FOLDER, Record, read_record
+from nssbench.records import (
+    MEASUREMENT_FILE,
+    RUN_FILE,
+    SAMPLES_FILE,
+    STUDIES_FOLDER,
+    SUPERSEDED_FOLDER,
+    Record,
+    read_record,
+)
+
+# What reading a named array from a missing or damaged archive can raise.
+UNREADABLE = (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error)
 
 
 class Run(NamedTuple):
@@ -39,6 +53,10 @@ class Study(NamedTuple):
     cells: list[Cell]
     measurements: list[Record]
 
+    @property
+    def title(self) -> str:
+        return f"{self.manifest['summary']} (profile {self.manifest['profile']})"
+
     def select(self, **wanted: str | None) -> list[Cell]:
         """The cells with this `target`, `sampler` or `tag`."""
         return [cell for cell in self.cells if all(cell.plan[key] == value for key, value in wanted.items())]
@@ -61,3 +79,20 @@ def load_study(out: Path, name: str) -> Study | None:
         if (record := read_record(out / plan["folder"] / MEASUREMENT_FILE))
     ]
     return Study(manifest, cells, measurements)
+
+
+def load_studies(out: Path) -> dict[str, Study]:
+    names = sorted(path.stem for path in (out / STUDIES_FOLDER).glob("*.json"))
+    return {name: study for name in names if (study := load_study(out, name))}
+
+
+def run_folders(out: Path) -> list[Path]:
+    """Every folder with a run's record, at any depth. Links are followed, to each place once."""
+    folders, seen = [], set()
+    for folder, children, files in os.walk(out, followlinks=True):
+        place = os.path.realpath(folder)
+        children[:] = [] if place in seen else sorted(set(children) - {SUPERSEDED_FOLDER})
+        if RUN_FILE in files and place not in seen:
+            folders.append(Path(folder))
+        seen.add(place)
+    return folders

@@ -1,0 +1,210 @@
+"""Each number that the paper prints in a table, beside ours and the truth, with a verdict."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from nssbench.metrics.evidence import NUM_VOLUME_PATHS
+from nssbench.reports import columns as c
+from nssbench.reports.estimates import Estimate, show_nats, significant
+from nssbench.reports.formats import DASH, Entry, Grid
+from nssbench.reports.paper import Printed, printed_row
+from nssbench.reports.paper_tables import EVALS_PER_MOVE, EVALS_SPREAD
+from nssbench.reports.rows import TRUTH, Row
+from nssbench.reports.table import Table
+from nssbench.reports.verdicts import MIN_DOF, Error, Verdict, difference_error, misses, scatter, tolerance
+
+TIMES = {c.SAMPLING.key, c.ESS_PER_SECOND.key}
+COUNTS = {c.PAPER_EVALS.key, EVALS_PER_MOVE.key, EVALS_SPREAD.key}
+# The paper does not say what it counts at the edges, such as prior draws and a trajectory's start.
+COUNT_ALLOWANCE = 0.1
+PAPER_DISTANCES = {c.MMD_PAPER.key, c.W2_PAPER.key}
+DISTANCES = PAPER_DISTANCES | {c.MMD.key, c.W2.key}
+SETS_IN_OUR_MEAN = 10
+WEAK_NATS = 2.0
+METHOD = (
+    "Two values agree if they are within the tolerance: the 99% range of their difference, given the scatter "
+    "between seeds, plus the rounding of the paper's digits. Distances add the luck of the reference draws, and "
+    "counts an allowance of 10%. About one in a hundred equal pairs is said to differ. A weak test is one "
+    "whose tolerance exceeds the paper's value, or 2 in ln Z."
+)
+
+
+class Comparison(NamedTuple):
+    """The last three are None where they cannot be known."""
+
+    row: Row
+    column: c.Column
+    paper: Printed
+    obstacle: str | None
+    tolerance: float | None
+    paper_misses: bool | None
+    ours_misses: bool | None
+
+    @property
+    def ours(self) -> Estimate | None:
+        return self.row.values.get(self.column.key)
+
+    @property
+    def truth(self) -> Estimate | None:
+        return self.row.truth if self.column.key == c.LOG_Z.key else None
+
+    @property
+    def matches(self) -> bool | None:
+        if self.ours is None or self.tolerance is None:
+            return None
+        return abs(self.ours.mean - self.paper.estimate.mean) <= self.tolerance
+
+    @property
+    def verdict(self) -> Verdict:
+        if self.obstacle:
+            return Verdict.NOT_COMPARABLE
+        if self.paper_misses:
+            return Verdict.PAPER_MISSES
+        return Verdict.AGREES if self.matches else Verdict.DIFFERS
+
+    @property
+    def is_weak(self) -> bool:
+        scale = WEAK_NATS if self.column.key == c.LOG_Z.key else abs(self.paper.estimate.mean)
+        return self.verdict == Verdict.AGREES and (self.tolerance or 0.0) > scale
+
+    @property
+    def remark(self) -> str:
+        evals = self.row.values.get(c.EVALS.key)
+        all_calls = (
+            evals and self.ours and self.column.key == c.PAPER_EVALS.key and evals.mean != self.ours.mean
+        )
+        remarks = {
+            self.obstacle: self.obstacle,
+            "the paper misses the truth": self.paper_misses and self.obstacle,
+            f"ours {'agrees with' if self.matches else 'differs from'} the paper": (
+                self.verdict == Verdict.PAPER_MISSES
+            ),
+            "ours misses the truth": self.ours_misses,
+            "ours is within its error of the truth": self.ours_misses is False
+            and self.verdict in (Verdict.DIFFERS, Verdict.PAPER_MISSES),
+            "a weak test": self.is_weak,
+            f"{evals and significant(evals.mean)} with every call counted": all_calls,
+        }
+        return "; ".join(str(remark) for remark, applies in remarks.items() if applies)
+
+
+def compare(table: Table) -> list[Comparison]:
+    """Empty for a table that the paper does not have."""
+    comparisons = []
+    for row in table.rows:
+        printed = printed_row(table.label, row.key)
+        floor = table.row(f"{row.key.partition('/')[0]}/{TRUTH}")
+        comparisons += [
+            _compare(row, column, printed, floor and floor.values.get(column.key))
+            for column in table.columns
+            if column.key in printed
+        ]
+    return comparisons
+
+
+def _compare(row: Row, column: c.Column, printed: dict[str, Printed], floor: Estimate | None) -> Comparison:
+    key, ours = column.key, row.values.get(column.key)
+    paper, rounding = printed[key].estimate, printed[key].rounding
+    if printed[key].seeds is None and ours:
+        paper = paper._replace(size=ours.size)
+    paper_misses = ours_misses = None
+    if key == c.LOG_Z.key:
+        if c.STATED_ERROR.key in printed:
+            paper = paper._replace(stated=printed[c.STATED_ERROR.key].estimate.mean)
+        if row.truth and row.runs:
+            paper_misses = misses(paper, scatter(paper), row.truth, rounding)
+            ours_misses = ours and misses(ours, scatter(ours) or scatter(ours, paper), row.truth)
+
+    limit = None
+    if key in TIMES:
+        obstacle = "depends on the hardware"
+    elif key == c.ESS.key and not row.key.endswith("/nss"):
+        obstacle = "the paper defines this ESS otherwise"
+    elif row.obstacle or ours is None:
+        obstacle = row.obstacle or "not measured"
+    else:
+        limit = _tolerance(key, ours, paper, floor, is_floor=row.key.endswith(f"/{TRUTH}"))
+        obstacle = "too few seeds to know the scatter" if limit is None else None
+    return Comparison(
+        row,
+        column,
+        printed[key],
+        obstacle,
+        None if limit is None else limit + rounding,
+        paper_misses,
+        ours_misses,
+    )
+
+
+def _tolerance(
+    key: str, ours: Estimate, paper: Estimate, floor: Estimate | None, is_floor: bool
+) -> float | None:
+    between = difference_error(ours, paper)
+    if key in COUNTS:
+        return COUNT_ALLOWANCE * paper.mean + (tolerance(between) if between else 0.0)
+    if key == c.STATED_ERROR.key:
+        # Each is the standard deviation of a sample of volume paths.
+        return tolerance(Error(math.hypot(ours.mean, paper.mean) / math.sqrt(2 * (NUM_VOLUME_PATHS - 1))))
+    if key not in DISTANCES:
+        return between and tolerance(between)
+
+    if floor is None or floor.sd is None:
+        return None
+    luck = Error(floor.sd, floor.size - 1)
+    if key in (c.MMD.key, c.MMD_PAPER.key):
+        # MMD² is close to a non-central χ², whose variance grows with its mean.
+        luck = luck.times(math.sqrt(max(1.0, (ours.mean + paper.mean) / floor.mean - 1)))
+    if key not in PAPER_DISTANCES:
+        return between and tolerance(between, luck)
+    # The paper scored one run, on one set of its draws; its ± is over reference sets, not over seeds.
+    seeds = scatter(ours)
+    if seeds is None or luck.dof < MIN_DOF or paper.sd is None:
+        return None
+    return tolerance(
+        seeds.times(0.0 if is_floor else math.sqrt(1 + 1 / ours.size)),
+        Error(paper.sd / math.sqrt(paper.size), paper.size - 1),
+        luck.times(math.sqrt(SETS_IN_OUR_MEAN + 1)),
+    )
+
+
+def comparison_grid(table: Table, comparisons: Sequence[Comparison]) -> Grid:
+    def line(item: Comparison) -> list[Entry]:
+        numbers = [
+            item.paper.text,
+            item.ours and item.column.show(item.ours),
+            item.truth and show_nats(item.truth),
+            item.tolerance and significant(item.tolerance, 2),
+        ]
+        return [
+            *map(Entry, [*item.row.names, item.column.heading]),
+            *(Entry(text or DASH, is_number=True) for text in numbers),
+            Entry(item.verdict),
+            Entry(item.remark),
+        ]
+
+    headings = [*table.headings, "Quantity", "Paper", "Ours", "Truth", "Tolerance", "Verdict", "Remark"]
+    title = f"Against the paper: {table.title}"
+    return Grid(table.label, title, headings, [*map(line, comparisons)], notes=[METHOD, *table.notes])
+
+
+def comparison_records(table: Table, comparisons: Sequence[Comparison]) -> list[dict[str, object]]:
+    return [
+        {heading.lower(): name for heading, name in zip(table.headings, item.row.names, strict=True)}
+        | {
+            "quantity": item.column.key,
+            "paper": item.paper.estimate.mean,
+            "paper_sd": item.paper.estimate.sd,
+            "ours": item.ours and item.ours.mean,
+            "ours_sd": item.ours and item.ours.sd,
+            "ours_n": item.ours and item.ours.size,
+            "truth": item.truth and item.truth.mean,
+            "tolerance": item.tolerance,
+            "verdict": item.verdict,
+            "ours_matches_paper": item.matches,
+            "paper_misses_truth": item.paper_misses,
+            "ours_misses_truth": item.ours_misses,
+            "remark": item.remark,
+        }
+        for item in comparisons
+    ]

@@ -1,0 +1,156 @@
+"""A grid of text as Markdown, as LaTeX and for a terminal, and records as CSV."""
+
+import csv
+import io
+import itertools
+import re
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from nssbench.reports import escape
+
+DASH = "–"
+TERMINAL_WIDTH = 110
+# The characters of \scriptsize that fit a line 6.5 inches long, as the paper's is.
+LATEX_WIDTH = 118
+GAP = "  "
+
+
+class Entry(NamedTuple):
+    text: str
+    marks: str = ""
+    is_number: bool = False
+    link: str = ""
+
+
+class Grid(NamedTuple):
+    """The first `num_names` columns say what a line is. All text is raw: each format escapes it."""
+
+    label: str
+    title: str
+    headings: Sequence[str]
+    lines: Sequence[Sequence[Entry]]
+    num_names: int = 1
+    notes: Sequence[str] = ()
+    footnotes: Mapping[str, str] = {}
+
+
+def as_markdown(grid: Grid, level: int = 1) -> str:
+    def entry_text(entry: Entry) -> str:
+        text = escape.markdown(entry.text)
+        return (f"[{text}]({entry.link})" if entry.link else text) + superscript(entry.marks)
+
+    def superscript(marks: str) -> str:
+        return marks and f"<sup>{marks}</sup>"
+
+    rules = ["--:" if _is_numeric(grid, index) else "---" for index in range(len(grid.headings))]
+    lines = [map(escape.markdown, grid.headings), rules, *(map(entry_text, line) for line in grid.lines)]
+    parts = [
+        f"{'#' * level} {escape.markdown(grid.title)}",
+        "\n".join(f"| {' | '.join(line)} |" for line in lines),
+        "\n".join(f"- {superscript(mark)} {escape.markdown(note)}" for mark, note in grid.footnotes.items()),
+        *map(escape.markdown, grid.notes),
+    ]
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+def as_csv(records: Sequence[Mapping[str, object]]) -> str:
+    keys = list(dict.fromkeys(key for record in records for key in record))
+    file = io.StringIO()
+    csv.writer(file, lineterminator="\n").writerows(
+        [escape.spreadsheet(value) if isinstance(value, str) else value for value in line]
+        for line in [keys, *([record.get(key) for key in keys] for record in records)]
+    )
+    return file.getvalue()
+
+
+def as_terminal(grid: Grid) -> str:
+    def wrap(text: str, indent: str = "") -> str:
+        return textwrap.fill(escape.plain(text), TERMINAL_WIDTH, subsequent_indent=indent)
+
+    widths = _widths(grid)
+
+    def aligned(texts: Sequence[str], panel: Sequence[int]) -> str:
+        return GAP.join(
+            (str.rjust if index >= grid.num_names else str.ljust)(texts[index], widths[index])
+            for index in panel
+        ).rstrip()
+
+    output = [wrap(grid.title)]
+    for panel in _panels(grid, TERMINAL_WIDTH):
+        heading = aligned([escape.plain(text) for text in grid.headings], panel)
+        output += ["", heading, "-" * len(heading)]
+        for section, lines in _sections(grid):
+            output += [wrap(section)] * bool(section)
+            output += [aligned([_plain_entry(entry) for entry in line], panel) for line in lines]
+    footnotes = [wrap(f"[{mark}] {note}", "    ") for mark, note in grid.footnotes.items()]
+    return "\n".join([*output, "", *footnotes, wrap(" ".join(grid.notes))]).rstrip()
+
+
+def as_latex(grid: Grid) -> str:
+    """A float that needs the booktabs package alone."""
+    panels = []
+    for panel in _panels(grid, LATEX_WIDTH):
+        body = [" & ".join(escape.latex(grid.headings[index]) for index in panel) + r" \\"]
+        for section, lines in _sections(grid):
+            body.append(r"\midrule")
+            if section:
+                body.append(rf"\multicolumn{{{len(panel)}}}{{l}}{{\textit{{{escape.latex(section)}}}}} \\")
+            body += [" & ".join(_latex_entry(line[index]) for index in panel) + r" \\" for line in lines]
+        begin = rf"\begin{{tabular}}{{l{'r' * (len(panel) - 1)}}}"
+        panels += [begin, r"\toprule", *body, r"\bottomrule", r"\end{tabular}\par\medskip"]
+    notes = [rf"$^\mathrm{{{mark}}}$ {escape.latex(note)}\par" for mark, note in grid.footnotes.items()]
+    return "\n".join(
+        [
+            r"% Needs \usepackage{booktabs}.",
+            r"\begin{table}[htbp]",
+            rf"\caption{{{escape.latex(grid.title)}}}",
+            rf"\label{{tab:{grid.label}}}",
+            r"\medskip\centering\scriptsize\setlength{\tabcolsep}{4pt}",
+            *panels,
+            r"\raggedright",
+            *notes,
+            escape.latex(" ".join(grid.notes)) + r"\par",
+            "\\end{table}\n",
+        ]
+    )
+
+
+def _latex_entry(entry: Entry) -> str:
+    if entry.is_number and entry.text != DASH:
+        text = "$" + re.sub(r"e(-?\d+)", r"\\times 10^{\1}", entry.text).replace("±", r"\pm") + "$"
+    else:
+        text = escape.latex(entry.text)
+    return text + (entry.marks and rf"\,$^\mathrm{{{entry.marks}}}$")
+
+
+def _plain_entry(entry: Entry) -> str:
+    return escape.plain(entry.text) + (entry.marks and f" [{entry.marks}]")
+
+
+def _is_numeric(grid: Grid, index: int) -> bool:
+    return all(line[index].is_number for line in grid.lines)
+
+
+def _widths(grid: Grid) -> list[int]:
+    return [
+        max([len(heading), *(len(_plain_entry(line[index])) for line in grid.lines)])
+        for index, heading in enumerate(grid.headings)
+    ]
+
+
+def _sections(grid: Grid) -> Iterator[tuple[str, Iterator[Sequence[Entry]]]]:
+    """On a narrow page, all names but the last stand above the lines that share them."""
+    return itertools.groupby(grid.lines, lambda line: ": ".join(e.text for e in line[: grid.num_names - 1]))
+
+
+def _panels(grid: Grid, page_width: int) -> list[list[int]]:
+    """The columns in groups that fit the page, each led by the lines' last name."""
+    widths, name = _widths(grid), grid.num_names - 1
+    panels = [[name]]
+    for index in range(grid.num_names, len(widths)):
+        if panels[-1][1:] and sum(widths[i] + len(GAP) for i in panels[-1]) + widths[index] > page_width:
+            panels.append([name])
+        panels[-1].append(index)
+    return panels

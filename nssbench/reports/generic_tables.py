@@ -1,0 +1,171 @@
+"""The layout for any runs: a sweep, scored files, or a study with no layout of its own."""
+
+import json
+import os
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+from nssbench.records import Record
+from nssbench.reports import columns as c
+from nssbench.reports.estimates import Estimate
+from nssbench.reports.rows import cell_row, run_row, truth_row
+from nssbench.reports.stored import Cell, Run, Study
+from nssbench.reports.table import Table
+
+RUNS = "runs"
+OPTIONS = ("precision", "max_seconds", "max_evals")
+# A run fills these in from its target, so they tell two rows apart only on one target.
+FROM_THE_TARGET = ("num_steps", "precision")
+SEEDS = c.Column(
+    "seeds",
+    "Seeds",
+    lambda record: 1,
+    lambda count: str(count.mean),
+    combine=lambda ones: Estimate(len(ones)),
+)
+COSTS = [c.ESS, c.EVALS, c.GRADIENTS, c.TRAINING, c.SAMPLING, c.COMPILE, c.ESS_PER_SECOND, c.ESS_PER_EVAL]
+
+Item = TypeVar("Item")
+Key = TypeVar("Key", bound=Hashable)
+
+
+class Group(NamedTuple):
+    """One row's runs. `request` is one of their records, or its stand-in for a cell that has none."""
+
+    request: Record
+    runs: list[Run]
+    remark: str | None = None
+    cell: Cell | None = None
+
+    @property
+    def problem(self) -> str:
+        return json.dumps([self.request["target"], self.target_settings], sort_keys=True)
+
+    @property
+    def target_settings(self) -> dict[str, Any]:
+        return self.request.get("target_settings") or {}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        settings = (self.request.get("settings") or {}) | {key: self.request.get(key) for key in OPTIONS}
+        return {
+            key: value for key, value in settings.items() if value is not None or key not in FROM_THE_TARGET
+        }
+
+    def label(self, kind: str) -> str:
+        return str((self.request.get("labels") or {}).get(kind) or self.request[kind])
+
+
+def runs_table(out: Path, runs: Sequence[Run], notes: Sequence[str] = ()) -> Table:
+    by_request = _grouped(runs, lambda run: run.record.get("group") or run.folder)
+    groups = [group for same in by_request.values() for group in _with_distinct_seeds(out, same)]
+    groups.sort(
+        key=lambda g: (g.label("target"), _order(g.target_settings), g.label("sampler"), _order(g.settings))
+    )
+    return _table(RUNS, "Stored runs", groups, list(notes))
+
+
+def study_table(label: str, study: Study) -> Table:
+    def group(cell: Cell) -> Group:
+        plan = cell.plan
+        planned = plan | {
+            "settings": plan["paper_settings"],
+            "target_settings": plan["paper_target_settings"],
+        }
+        request = (
+            _request(cell.runs) | {"target_settings": plan["paper_target_settings"]} if cell.runs else planned
+        )
+        return Group(request, cell.runs, plan["tag"], cell)
+
+    return _table(label, study.title, [group(cell) for cell in study.cells], [])
+
+
+def _table(label: str, title: str, groups: Sequence[Group], notes: list[str]) -> Table:
+    metrics = c.metric_columns([run.record for group in groups for run in group.runs])
+    measured = [c.LOG_Z, c.PARTIAL_LOG_Z, c.STATED_ERROR, *metrics]
+    columns = [SEEDS, *measured, *COSTS]
+    by_target = _grouped(groups, lambda group: group.request["target"])
+    target_keys = {name: _differing(g.target_settings for g in same) for name, same in by_target.items()}
+    by_sampler = _grouped(groups, lambda group: group.request["sampler"])
+    sampler_keys = {name: _differing(g.settings for g in same) for name, same in by_sampler.items()}
+    rows = []
+    for rivals in _grouped(groups, lambda group: group.problem).values():
+        first, target = rivals[0], rivals[0].request["target"]
+        problem = _name(first.label("target"), first.target_settings, target_keys[target])
+        by_size = _grouped((run for group in rivals for run in group.runs), _num_draws)
+        for size, runs in sorted(by_size.items()):
+            truth = truth_row(target, (problem, _name("Truth", {}, (), _draws(size))), runs, measured)
+            rows += [truth] if truth.values else []
+        for group in rivals:
+            sampler = group.request["sampler"]
+            here = _differing(rival.settings for rival in rivals if rival.request["sampler"] == sampler)
+            keys = [key for key in sampler_keys[sampler] if key in here or key not in FROM_THE_TARGET]
+            sizes = sorted({_num_draws(run) for run in group.runs})
+            method = _name(group.label("sampler"), group.settings, keys, group.remark, *map(_draws, sizes))
+            if group.cell:
+                rows.append(cell_row(group.cell, (problem, method), columns))
+            else:
+                rows.append(run_row(f"{target}/{sampler}/", (problem, method), group.runs, columns))
+    return Table(label, title, ("Problem", "Method"), columns, rows, notes)
+
+
+def _with_distinct_seeds(out: Path, runs: list[Run]) -> list[Group]:
+    """Two runs of one seed are copies, or come from other code or machines, so they are never averaged.
+
+    Nor are distances from different numbers of draws, whose floors differ.
+    """
+    places: list[Callable[[Run], Path | None]] = [
+        lambda _: None,
+        lambda r: r.folder.parent,
+        lambda r: r.folder,
+    ]
+    for place in places:
+        parts = _grouped(runs, lambda run: (place(run), _num_draws(run)))  # noqa: B023
+        if all(len({run.record.get("seed") for run in part}) == len(part) for part in parts.values()):
+            break
+    return [
+        Group(_request(part), part, f"in {os.path.relpath(folder, out)}" if folder else None)
+        for (folder, _), part in parts.items()
+    ]
+
+
+def _request(runs: Sequence[Run]) -> Record:
+    """A finished run's settings have their defaults filled in."""
+    return min(runs, key=lambda run: run.failed).record
+
+
+def _num_draws(run: Run) -> int:
+    """How many draws the distances used, or 0 for the usual number."""
+    return int(c.number(run.record, "num_draws") or 0)
+
+
+def _draws(size: int) -> str | None:
+    return f"{size} draws" if size else None
+
+
+def _name(label: str, settings: dict[str, Any], keys: Iterable[str], *remarks: str | None) -> str:
+    details = [f"{key}={settings[key]}" for key in keys if settings.get(key) is not None]
+    details += filter(None, remarks)
+    return f"{label} ({', '.join(details)})" if details else label
+
+
+def _differing(all_settings: Iterable[dict[str, Any]]) -> list[str]:
+    values = defaultdict(set)
+    for settings in all_settings:
+        for key, value in settings.items():
+            values[key].add(repr(value))
+    return [key for key, seen in values.items() if len(seen) > 1]
+
+
+def _order(settings: dict[str, Any]) -> list[tuple[str, float, str]]:
+    """Numbers sort by their value, and all else as text."""
+    return [(key, c.number(settings, key) or 0.0, str(value)) for key, value in sorted(settings.items())]
+
+
+def _grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return groups

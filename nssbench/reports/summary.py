@@ -1,0 +1,53 @@
+"""One page of verdicts: on the paper's claims, and on each table's numbers."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+from nssbench.reports.claims import claims
+from nssbench.reports.comparisons import METHOD, Comparison
+from nssbench.reports.formats import DASH, Entry, Grid
+from nssbench.reports.stored import Study
+from nssbench.reports.table import hardware
+from nssbench.reports.verdicts import Verdict
+
+TABLES_FOLDER = "tables"
+COMPARISONS_FOLDER = "comparisons"
+
+
+def claims_grid(studies: Mapping[str, Study]) -> Grid:
+    lines = []
+    for claim in claims():
+        finding = claim.examine(studies)
+        texts = [claim.statement, claim.paper, finding.ours or DASH, finding.verdict, finding.remark]
+        lines.append([Entry(text) for text in texts])
+    profiles = sorted({study.manifest["profile"] for study in studies.values()})
+    devices = hardware([run for study in studies.values() for cell in study.cells for run in cell.runs])
+    notes = [f"Profile: {', '.join(profiles)}." + (f" Run on {'; '.join(devices)}." if devices else "")]
+    return Grid(
+        "claims", "The paper's claims", ["Claim", "Paper", "Ours", "Verdict", "Remark"], lines, notes=notes
+    )
+
+
+def counts_grid(comparisons: Mapping[str, Sequence[Comparison]]) -> Grid:
+    def line(label: str, items: Sequence[Comparison]) -> list[Entry]:
+        verdicts = Counter(item.verdict for item in items)
+        counts = [
+            *(verdicts[verdict] for verdict in Verdict),
+            sum(item.is_weak for item in items),
+            sum(bool(item.ours_misses) for item in items),
+        ]
+        return [
+            Entry(label, link=f"{TABLES_FOLDER}/{label}.md"),
+            *(Entry(str(count), is_number=True) for count in counts),
+            Entry("comparison", link=f"{COMPARISONS_FOLDER}/{label}.md"),
+        ]
+
+    headings = [
+        "Table",
+        *map(str.capitalize, Verdict),
+        "Agrees by a weak test",
+        "Ours misses the truth",
+        "Details",
+    ]
+    lines = [line(label, items) for label, items in comparisons.items()]
+    return Grid("verdicts", "The paper's tables", headings, lines, notes=[METHOD])

@@ -1,0 +1,141 @@
+"""A table of estimates, and its layout as a grid of text."""
+
+import functools
+import itertools
+import string
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from nssbench.reports.columns import Column
+from nssbench.reports.formats import DASH, Entry, Grid
+from nssbench.reports.rows import TRUTH, Row
+from nssbench.reports.stored import Run
+
+SCATTER = "Values are means over {seeds}; ± is their standard deviation, not the error of the mean."
+FLOOR = "Truth gives the true ln Z, and the floor: what a second set of reference draws scores."
+
+
+class Pivot(NamedTuple):
+    """Spreads the rows' name number `name` across the page, with these columns under each of its values."""
+
+    name: int
+    columns: Sequence[Column]
+
+
+@dataclass
+class Table:
+    """`columns` are all that was measured. The CSV file has them all, with one line for each row."""
+
+    label: str
+    title: str
+    headings: tuple[str, ...]
+    columns: Sequence[Column]
+    rows: list[Row]
+    notes: list[str] = field(default_factory=list)
+    pivot: Pivot | None = None
+
+    def row(self, key: str) -> Row | None:
+        return next((row for row in self.rows if row.key == key), None)
+
+    def filled(self, columns: Iterable[Column]) -> list[Column]:
+        return [column for column in columns if any(column.key in row.values for row in self.rows)]
+
+    def records(self) -> list[dict[str, object]]:
+        """Each number in a field of its own, unrounded."""
+        columns, records = self.filled(self.columns), []
+        for row in self.rows:
+            record: dict[str, object] = dict(zip(map(str.lower, self.headings), row.names, strict=True))
+            record["seeds"] = sum(not run.failed for run in row.runs) if row.runs else None
+            record["failed_seeds"] = sum(run.failed for run in row.runs) if row.runs else None
+            record["true_log_z"] = row.truth and row.truth.mean
+            for column in columns:
+                value = row.values.get(column.key)
+                record |= {column.key: value and value.mean, f"{column.key}_sd": value and value.sd}
+            records.append(record | {"device": "; ".join(hardware(row.runs)), "notes": " ".join(row.notes)})
+        return records
+
+    def grid(self) -> Grid:
+        marks = dict(
+            zip(dict.fromkeys(n for row in self.rows for n in self._notes(row)), _letters(), strict=False)
+        )
+
+        def marks_of(row: Row) -> str:
+            return ",".join(marks[note] for note in self._notes(row))
+
+        if self.pivot:
+            columns = self.filled(self.pivot.columns) or self.pivot.columns
+            index = self.pivot.name
+            by_names = {(row.names[1 - index], row.names[index]): row for row in self.rows}
+            down, across = (list(dict.fromkeys(names[side] for names in by_names)) for side in (0, 1))
+            headings = [self.headings[1 - index]] + [
+                f"{name}: {column.heading}" if columns[1:] else name for name in across for column in columns
+            ]
+            lines = [[Entry(name)] for name in down]
+            for line, name in itertools.product(lines, across):
+                row = by_names.get((line[0].text, name), Row("", ()))
+                *entries, last = (_entry(row, column) for column in columns)
+                line += [*entries, last._replace(marks=marks_of(row))]
+        else:
+            columns = self.filled(self.columns)
+            headings = [*self.headings, *(column.heading for column in columns)]
+            lines = [
+                [*map(Entry, row.names[:-1]), Entry(row.names[-1], marks_of(row))]
+                + [_entry(row, column) for column in columns]
+                for row in self.rows
+            ]
+        return Grid(
+            self.label,
+            self.title,
+            headings,
+            lines,
+            num_names=1 if self.pivot else len(self.headings),
+            notes=self._general_notes(columns),
+            footnotes={mark: note for note, mark in marks.items()},
+        )
+
+    def _runs(self) -> list[Run]:
+        return [run for row in self.rows for run in row.runs]
+
+    def _notes(self, row: Row) -> list[str]:
+        """Where the hardware varies, each row names its own."""
+        varies = len(self._hardware) > 1
+        return row.notes + [f"Run on {name}." for name in hardware(row.runs) if varies]
+
+    @functools.cached_property
+    def _hardware(self) -> list[str]:
+        return hardware(self._runs())
+
+    def _general_notes(self, columns: Sequence[Column]) -> list[str]:
+        notes = self.notes + [column.note for column in columns]
+        if sizes := sorted({size for row in self.rows if (size := sum(not run.failed for run in row.runs))}):
+            seeds = f"{sizes[0]} to {sizes[-1]} seeds" if sizes[1:] else f"{sizes[0]} seeds"
+            notes.append("Each value is from one run." if sizes == [1] else SCATTER.format(seeds=seeds))
+        if any(row.key.endswith(f"/{TRUTH}") and len(row.values) > 1 for row in self.rows):
+            notes.append(FLOOR)
+        if self._hardware:
+            precisions = sorted({run.record.get("precision") or "" for run in self._runs()} - {""})
+            precision = f", in {' and '.join(precisions)}" if precisions else ""
+            notes.append(f"Run on {'; '.join(self._hardware)}{precision}.")
+        return list(dict.fromkeys(filter(None, notes)))
+
+
+def hardware(runs: Sequence[Run]) -> list[str]:
+    """Each device and number of cores that the runs had."""
+
+    def describe(run: Run) -> str:
+        cores = len(run.record.get("cores") or [])
+        device = f"{run.record['device'].upper()} ({run.record.get('device_name')})"
+        return f"{device}, {cores} core{'s' * (cores > 1)} a run" if cores else device
+
+    return sorted({describe(run) for run in runs if run.record.get("device")})
+
+
+def _entry(row: Row, column: Column) -> Entry:
+    value = row.values.get(column.key)
+    return Entry(DASH if value is None else column.show(value), is_number=True)
+
+
+def _letters() -> Iterable[str]:
+    for length in itertools.count(1):
+        yield from map("".join, itertools.product(string.ascii_lowercase, repeat=length))
