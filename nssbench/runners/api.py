@@ -13,10 +13,12 @@ from nssbench.runners.components import load_sampler, load_target
 from nssbench.runners.environment import describe_environment, disk_cache_hits, jax_scope
 from nssbench.runners.options import Options, read_options
 from nssbench.runners.scoring import score
+from nssbench.runners.user_code import explain
 from nssbench.samplers.driver import Control, make_key
 from nssbench.samplers.flatten import check_prior, flatten
 from nssbench.samplers.health import check_health
 from nssbench.samplers.model import Model
+from nssbench.samplers.plugin import Plugin
 from nssbench.samplers.precision import precision_of
 from nssbench.samplers.sampler import Sampler
 from nssbench.targets.target import Target
@@ -27,7 +29,7 @@ _models: weakref.WeakKeyDictionary[Target, dict[str, tuple[Model, list[str]]]] =
 
 def run(
     target: Target | str,
-    sampler: str = DEFAULT_SAMPLER,
+    sampler: str | Callable[..., Any] = DEFAULT_SAMPLER,
     seed: int = 0,
     *,
     precision: str | None = None,
@@ -39,7 +41,8 @@ def run(
 
     Args:
         target: A Target, or a name for `load_target`.
-        sampler: One of the names that `nssbench list` shows.
+        sampler: One of the names that `nssbench list` shows, or your own: a function of
+            (problem, seed), a class with such a `sample` method, or "mine.py:name".
         precision: "float32" or "float64"; by default the prior's.
         max_seconds: Stops sampling after about this long, with the status "budget".
         max_evals: The same for likelihood evaluations.
@@ -71,23 +74,46 @@ class Prepared(NamedTuple):
             started = time.perf_counter()
             check_health(result)
             if math.isfinite(result.ess):
-                score(result, self.target)
+                self._analyse(result)
         result.seconds.analysis += time.perf_counter() - started
         result.names = list(self.names)
         result.settings = self.sampler.model_dump()
         result.environment = describe_environment(precision) | {"compile_cache_hit": bool(hits)}
         return result
 
+    def _analyse(self, result: Result) -> None:
+        try:
+            score(result, self.target)
+        except Exception as error:
+            # The samples may have taken days.
+            result.status = "failed"
+            result.warnings.append(f"The samples are kept, but scoring them raised {explain(error)}")
 
-def prepare(target: Target, sampler_name: str, settings: Mapping[str, Any], options: Options) -> Prepared:
+
+def prepare(
+    target: Target, chosen: str | Callable[..., Any], settings: Mapping[str, Any], options: Options
+) -> Prepared:
     if not isinstance(target, Target):
         raise UsageError(f"The target is a {type(target).__name__}. Pass a name or an nssbench.Target.")
-    sampler = load_sampler(sampler_name, settings)
-    check_prior(target.prior)
-    precision = options.precision or precision_of(target.prior)
+    sampler = load_sampler(chosen, settings)
+    if isinstance(sampler, Plugin):
+        # It gets the run's own seed, and not a JAX key.
+        sampler = sampler.model_copy(update={"seed": options.seed})
+    precision = choose_precision(target, options.precision)
+    model, names = model_of(target, precision)
     with jax_scope(precision):
-        models = _models.setdefault(target, {})
-        if precision not in models:
-            models[precision] = flatten(target.prior, target.log_likelihood, precision)
-        model, names = models[precision]
         return Prepared(target, model, names, sampler.resolve(model), options)
+
+
+def choose_precision(target: Target, requested: str | None) -> str:
+    check_prior(target.prior)
+    return requested or precision_of(target.prior)
+
+
+def model_of(target: Target, precision: str) -> tuple[Model, list[str]]:
+    """The model that samplers see, and the names of a sample's columns."""
+    models = _models.setdefault(target, {})
+    if precision not in models:
+        with jax_scope(precision):
+            models[precision] = flatten(target.prior, target.log_likelihood, precision)
+    return models[precision]

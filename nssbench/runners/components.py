@@ -1,15 +1,17 @@
 """Targets and samplers, built from their names and settings."""
 
+import inspect
 import pkgutil
-import runpy
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pydantic
 
-from nssbench.errors import UsageError, first_line, unknown_name
+from nssbench.errors import UsageError, first_line
 from nssbench.runners import catalog
+from nssbench.runners.options import describe
+from nssbench.runners.sources import is_reference
+from nssbench.runners.user_code import bind_settings, loaded
 from nssbench.targets.target import Target
 
 if TYPE_CHECKING:
@@ -17,50 +19,70 @@ if TYPE_CHECKING:
 
 
 def load_target(name: str, /, **settings: Any) -> Target:
-    """A built-in target, or with "model.py:name" a Target in a file, or a function that returns one."""
-    if user_file(name):
-        return _load_from_file(name, settings)
-    factory = pydantic.validate_call(pkgutil.resolve_name(catalog.entry("target", name).factory))
-    return _build(name, factory, catalog.with_defaults("target", name, settings))
+    """A target that `nssbench list` shows, or your own as "model.py:name" or "package.module:name".
 
-
-def load_sampler(name: str, settings: Mapping[str, Any]) -> "Sampler":
-    factory = pkgutil.resolve_name(catalog.entry("sampler", name).factory)
-    return _build(name, factory, catalog.with_defaults("sampler", name, settings))
-
-
-def user_file(name: str) -> Path | None:
-    """The file that a target's name points to, or None for a built-in one."""
-    if name.endswith(".py"):
-        raise UsageError(f"Say which target in {name} to use, as in target={name}:my_target.")
-    path, colon, _ = name.rpartition(":")
-    if colon and not Path(path).is_file():
-        raise UsageError(f"There is no file {path}. Name a target of your own as target=model.py:my_target.")
-    return Path(path) if colon else None
-
-
-def _load_from_file(name: str, settings: dict[str, Any]) -> Target:
-    path, _, attribute = name.rpartition(":")
-    try:
-        members = runpy.run_path(path)
-        if attribute not in members:
-            candidates = [
-                key for key, value in members.items() if isinstance(value, Target) or callable(value)
-            ]
-            raise unknown_name(f"name in {path}:", attribute, candidates)
-        found = members[attribute]
-        target = found(**settings) if callable(found) else found
-    except UsageError:
-        raise
-    except Exception as error:
-        raise UsageError(
-            f"Loading {name} raised {first_line(error)}. Fix the file or the settings."
-        ) from error
+    Your own is a Target, or a function that takes the settings and returns one.
+    """
+    factory, settings = catalog.entry("target", name).factory, catalog.with_defaults("target", name, settings)
+    if is_reference(factory):
+        with loaded(factory) as found:
+            if settings and not callable(found):
+                raise UsageError(f"{name} takes no settings. Make it a function that returns a Target.")
+            if callable(found):
+                bind_settings(name, found, settings)
+            target = found(**settings) if callable(found) else found
+    else:
+        target = _build(name, pydantic.validate_call(_built_in(factory)), settings)
     if not isinstance(target, Target):
         raise UsageError(f"{name} gives a {type(target).__name__}. It must give an nssbench.Target.")
-    if settings and not callable(found):
-        raise UsageError(f"{name} is a Target and takes no settings. Make it a function that returns one.")
     return target
+
+
+def load_sampler(sampler: str | Callable[..., Any], settings: Mapping[str, Any]) -> "Sampler":
+    if not isinstance(sampler, str):
+        return _users_sampler(getattr(sampler, "__name__", "The sampler"), sampler, dict(settings))
+    factory = catalog.entry("sampler", sampler).factory
+    settings = catalog.with_defaults("sampler", sampler, settings)
+    if not is_reference(factory):
+        return _build(sampler, _built_in(factory), settings)
+    with loaded(factory) as found:
+        return _users_sampler(sampler, found, settings)
+
+
+def _users_sampler(name: str, found: Any, settings: dict[str, Any]) -> "Sampler":
+    from nssbench.samplers.plugin import Plugin
+    from nssbench.samplers.sampler import Sampler
+
+    if inspect.isclass(found) and issubclass(found, Sampler):
+        return _build(name, found, settings)
+    if inspect.isclass(found):
+        if not _takes(getattr(found, "sample", None), "self", "problem", "seed"):
+            raise UsageError(f"{name} cannot sample. Give the class a method sample(self, problem, seed).")
+        return Plugin(
+            function=lambda problem, seed: found(**settings).sample(problem, seed),
+            settings=bind_settings(name, found, settings),
+        )
+    if not _takes(found, "problem", "seed"):
+        raise UsageError(f"{name} cannot sample. Make it a function of (problem, seed) and its settings.")
+    return Plugin(
+        function=lambda problem, seed: found(problem, seed, **settings),
+        settings=bind_settings(name, found, settings, skip=2),
+    )
+
+
+def _takes(function: Any, *arguments: str) -> bool:
+    try:
+        inspect.signature(function).bind_partial(*arguments)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _built_in(factory: str) -> Any:
+    try:
+        return pkgutil.resolve_name(factory)
+    except (ImportError, AttributeError) as error:
+        raise UsageError(f"Cannot load {factory} ({first_line(error)}). Check the `_target_`.") from error
 
 
 def _build(name: str, factory: Callable[..., Any], settings: dict[str, Any]) -> Any:
@@ -68,14 +90,3 @@ def _build(name: str, factory: Callable[..., Any], settings: dict[str, Any]) -> 
         return factory(**settings)
     except pydantic.ValidationError as error:
         raise UsageError(f"Impossible setting of {name}: {describe(error)}.") from None
-
-
-def describe(error: pydantic.ValidationError) -> str:
-    """The first fault as one line. A union reports each of its options, which are joined."""
-    first, *_ = faults = error.errors()
-    if not first["loc"]:
-        return first["msg"].removeprefix("Value error, ")
-    demands = [
-        fault["msg"].removeprefix("Input ") for fault in faults if fault["loc"][:1] == first["loc"][:1]
-    ]
-    return f"{first['loc'][0]}={first['input']!r} {' or '.join(demands)}"

@@ -4,28 +4,25 @@ Nothing here imports JAX until a job is checked or executed, so finding it alrea
 """
 
 import functools
-import hashlib
 import json
 import pkgutil
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from nssbench.records import MEASUREMENT_FILE, RUN_FILE, Record, read_record, write_record
 from nssbench.runners import catalog, store
-from nssbench.runners.components import load_target, user_file
+from nssbench.runners.components import load_target
+from nssbench.runners.fingerprint import digest, factory_digest, package_digest
 from nssbench.runners.options import Options
 
 if TYPE_CHECKING:
     from nssbench.runners.api import Prepared
 
-PACKAGE = Path(__file__).parents[1]
-# For the cost of a user's target, and for what a kernel adds to each evaluation in each dimension.
-DEFAULT_COST = {"nats": 30, "microseconds": 1.0}
+# What a kernel adds to each evaluation in each dimension.
 MICROSECONDS_PER_DIMENSION = 0.005
 SECONDS_TO_SCORE = 0.6
 
@@ -44,8 +41,13 @@ class Job(ABC):
         return self.name
 
     @abstractmethod
-    def header(self) -> Record:
+    def describe(self) -> Record:
         """What was asked for, with a `fingerprint` that also covers the code and the data."""
+
+    @functools.cached_property
+    def header(self) -> Record:
+        """Fixed when the job is planned, so that a later edit cannot claim the old code's result."""
+        return self.describe()
 
     @abstractmethod
     def check(self) -> float:
@@ -56,7 +58,7 @@ class Job(ABC):
 
     def is_stored(self, folder: Path) -> bool:
         record = read_record(folder / self.record_file) or {"error": "missing"}
-        return "error" not in record and record.get("fingerprint") == self.header()["fingerprint"]
+        return "error" not in record and record.get("fingerprint") == self.header["fingerprint"]
 
     def record_failure(self, folder: Path, error: str, missing_package: bool = False) -> None:
         """Keeps the job in the tables as failed. The next run tries it again."""
@@ -66,7 +68,9 @@ class Job(ABC):
             "missing_package": missing_package,
             "warnings": [error],
         }
-        write_record(folder / self.record_file, self.header() | failure)
+        # Another process may have finished the same job.
+        if not self.is_stored(folder):
+            write_record(folder / self.record_file, self.header | failure)
 
 
 @dataclass(frozen=True)
@@ -80,70 +84,57 @@ class RunJob(Job):
 
     @functools.cached_property
     def group(self) -> str:
-        request = self._request()
-        target = re.sub(r"[^\w.]+", "_", Path(self.target).name)[:60]
-        return f"{target}-{self.sampler}-{_digest([request, self.options.model_dump(exclude={'seed'})])[:8]}"
+        request = [self._request(), self.options.model_dump(exclude={"seed"})]
+        return f"{_folder_name(self.target)}-{_folder_name(self.sampler)}-{digest(request)[:8]}"
 
     @property
     def name(self) -> str:
         return f"{self.group}-seed{self.options.seed}"
 
     def _request(self) -> Record:
-        is_builtin = not user_file(self.target)
         return {
             "target": self.target,
             "sampler": self.sampler,
-            "target_settings": (
-                catalog.with_defaults("target", self.target, self.target_settings)
-                if is_builtin
-                else self.target_settings
-            ),
+            "target_settings": catalog.with_defaults("target", self.target, self.target_settings),
             "settings": catalog.with_defaults("sampler", self.sampler, self.settings),
         }
 
-    def header(self) -> Record:
+    def describe(self) -> Record:
         request = self._request() | self.options.model_dump()
-        target_code = user_file(self.target) or _source_of(catalog.entry("target", self.target).factory)
-        sampler_code = _source_of(catalog.entry("sampler", self.sampler).factory)
-        data = [] if user_file(self.target) else [PACKAGE / "targets" / "data"]
-        labels = {"target": self.target_about().get("label", self.target), "sampler": self.sampler_label()}
-        fingerprint = _fingerprint(request, target_code, sampler_code, *data)
-        return request | {"labels": labels, "group": self.group, "fingerprint": fingerprint}
-
-    def target_about(self) -> dict[str, Any]:
-        return DEFAULT_COST if user_file(self.target) else catalog.entry("target", self.target).about
-
-    def sampler_label(self) -> str:
-        return catalog.entry("sampler", self.sampler).about["label"]
+        target, sampler = catalog.entry("target", self.target), catalog.entry("sampler", self.sampler)
+        code = [package_digest(), self._target_key, factory_digest(sampler.factory, request["settings"])]
+        labels = {"target": target.about["label"], "sampler": sampler.about["label"]}
+        return request | {"labels": labels, "group": self.group, "fingerprint": digest([request, code])}
 
     def is_stored(self, folder: Path) -> bool:
         return super().is_stored(folder) and store.has_samples(folder)
 
     def check(self) -> float:
-        prepared, about = self._prepare(), self.target_about()
+        prepared, about = self._prepare(), catalog.entry("target", self.target).about
         dimension = prepared.model.dimension
         evals = min(prepared.sampler.expected_evals(dimension, about["nats"]), self.options.max_evals or 1e30)
         seconds = evals * (about["microseconds"] + MICROSECONDS_PER_DIMENSION * dimension) / 1e6
         return min(seconds, self.options.max_seconds or seconds) + SECONDS_TO_SCORE
 
     def execute(self, folder: Path, progress: Callable[[int], object] = lambda evals: None) -> None:
-        header, prepared = self.header(), self._prepare()
+        header, prepared = self.header, self._prepare()
         result = prepared.execute(progress)
         truth = prepared.target.truth
-        header |= {
-            "truth": truth._asdict() if truth else None,
-            "floor": _floor(self._target_key(), self.options.seed),
-        }
-        store.save_result(folder, header, result)
+        floor = {} if result.status == "failed" else _floor(self._target_key, self.options.seed)
+        store.save_result(
+            folder, header | {"truth": truth._asdict() if truth else None, "floor": floor}, result
+        )
 
+    @functools.cached_property
     def _target_key(self) -> str:
-        path = user_file(self.target)
-        return json.dumps([self.target, self.target_settings, path and _digest_files(path)], sort_keys=True)
+        settings = catalog.with_defaults("target", self.target, self.target_settings)
+        code = factory_digest(catalog.entry("target", self.target).factory, settings)
+        return json.dumps([self.target, settings, code])
 
     def _prepare(self) -> "Prepared":
         from nssbench.runners.api import prepare
 
-        return prepare(_target(self._target_key()), self.sampler, self.settings, self.options)
+        return prepare(_target(self._target_key), self.sampler, self.settings, self.options)
 
 
 @dataclass(frozen=True)
@@ -154,21 +145,20 @@ class MeasurementJob(Job):
 
     @property
     def name(self) -> str:
-        return f"{self.measurement}-{_digest(self._request())[:8]}"
+        return f"{self.measurement}-{digest(self._request())[:8]}"
 
     def _request(self) -> Record:
         settings = catalog.with_defaults("measurement", self.measurement, self.settings)
         return {"measurement": self.measurement, "settings": settings}
 
-    def header(self) -> Record:
-        code = _source_of(catalog.entry("measurement", self.measurement).factory)
-        return self._request() | {"fingerprint": _fingerprint(self._request(), code)}
+    def describe(self) -> Record:
+        return self._request() | {"fingerprint": digest([self._request(), package_digest()])}
 
     def check(self) -> float:
         return catalog.entry("measurement", self.measurement).about["seconds"]
 
     def execute(self, folder: Path, progress: Callable[[int], object] = lambda evals: None) -> None:
-        header = self.header()
+        header = self.header
         measure = pkgutil.resolve_name(catalog.entry("measurement", self.measurement).factory)
         write_record(
             folder / self.record_file, header | {"status": "ok", "values": measure(**header["settings"])}
@@ -189,30 +179,5 @@ def _floor(target_key: str, seed: int) -> dict[str, float]:
     return floor(_target(target_key), seed)
 
 
-def _source_of(factory: str) -> Path:
-    """The module, or the package, that defines a factory of ours."""
-    path = PACKAGE.parent.joinpath(*factory.split(".")[:-1])
-    return path if path.is_dir() else path.with_suffix(".py")
-
-
-def _fingerprint(request: Record, *sources: Path) -> str:
-    return _digest([request, _version(), [_digest_files(source) for source in sources]])
-
-
-@functools.cache
-def _version() -> str:
-    return metadata.version("nssbench")
-
-
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
-
-
-def _digest_files(source: Path) -> str:
-    paths = sorted(path for path in source.iterdir() if path.is_file()) if source.is_dir() else [source]
-    return _digest([_digest_file(path, path.stat().st_mtime_ns) for path in paths if path.suffix != ".md"])
-
-
-@functools.cache
-def _digest_file(path: Path, modified: int) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()
+def _folder_name(name: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_.]+", "_", Path(name).name)[-60:].lstrip(".")

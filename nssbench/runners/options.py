@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
 
 from nssbench.errors import UsageError
-from nssbench.runners.components import describe
 
 
 class Options(BaseModel):
@@ -23,3 +22,16 @@ def read_options(**values: Any) -> Options:
         return Options(**values)
     except ValidationError as error:
         raise UsageError(f"Impossible option: {describe(error)}.") from None
+
+
+def describe(error: ValidationError) -> str:
+    """The first fault as one line. A union reports each of its options, which are joined."""
+    first, *_ = faults = error.errors()
+    if not first["loc"]:
+        return first["msg"].removeprefix("Value error, ")
+    if first["type"].startswith("missing"):
+        return f"{first['loc'][0]} needs a value"
+    demands = [
+        fault["msg"].removeprefix("Input ") for fault in faults if fault["loc"][:1] == first["loc"][:1]
+    ]
+    return f"{first['loc'][0]}={first['input']!r} {' or '.join(demands)}"

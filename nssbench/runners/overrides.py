@@ -13,7 +13,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from nssbench.errors import UsageError, first_line, unknown_name
 from nssbench.runners import catalog
-from nssbench.runners.components import user_file
+from nssbench.runners.cores import available_cores
 from nssbench.runners.jobs import RunJob
 from nssbench.runners.options import Options, read_options
 
@@ -40,10 +40,16 @@ def parse(arguments: Sequence[str], keys: Sequence[str]) -> Request:
         if group not in keys or (dot and group not in ("target", "sampler")):
             settings = [f"sampler.{name}" for name in catalog.entry("sampler", "nss").defaults]
             raise unknown_name("key", key, [*keys, *(settings if "sampler" in keys else [])])
+        if key.count(".") > 1:
+            raise UsageError(
+                f"Cannot set {key} alone. Give all of {key.rpartition('.')[0]}, as {{key:value}}."
+            )
         choices[key] = _choices(key, text)
     out, workers = choices.pop("out", None), choices.pop("workers", None)
     if workers and not (len(workers) == 1 and workers[0].isdecimal() and int(workers[0])):
         raise UsageError(f"workers={','.join(workers)} is not a count. Give a whole number above 0.")
+    if workers and int(workers[0]) > (cores := len(available_cores())):
+        raise UsageError(f"workers={workers[0]} exceeds the {cores} core(s) available. Lower it.")
     return Request(choices, Path(out[0]).expanduser() if out else None, int(workers[0]) if workers else None)
 
 
@@ -61,10 +67,18 @@ def _choices(key: str, text: str) -> list[str]:
     return [text]
 
 
+def single_job(choices: dict[str, list[str]]) -> RunJob:
+    if swept := [key for key, values in choices.items() if len(values) > 1]:
+        raise UsageError(f"{swept[0]} has several values. Give one, or sweep with `nssbench run -m`.")
+    return run_jobs(choices)[0]
+
+
 def run_jobs(choices: dict[str, list[str]]) -> list[RunJob]:
     """One job for each combination of the choices."""
     if "target" not in choices:
         raise UsageError("Name a target, as in target=mog10. `nssbench list` shows them all.")
+    if empty := [key for key, values in choices.items() if not values]:
+        raise UsageError(f"{empty[0]} has no value, so the sweep is empty. Give it at least one.")
     # Composing is slow, so the seeds of one configuration share it.
     others = {key: values for key, values in choices.items() if key != "seed"}
     jobs = []
@@ -82,11 +96,11 @@ def _resolve(chosen: dict[str, str]) -> tuple[str, dict[str, Any], str, dict[str
         group: [key.partition(".")[2] for key in chosen if key.startswith(f"{group}.")]
         for group in ("target", "sampler")
     }
-    catalog.with_defaults("sampler", sampler, dict.fromkeys(names["sampler"]))
-    overrides = [f"sampler={sampler}"]
-    if not user_file(target):
-        catalog.with_defaults("target", target, dict.fromkeys(names["target"]))
-        overrides.append(f"target={target}")
+    overrides = []
+    for group, name in (("target", target), ("sampler", sampler)):
+        catalog.check_settings(group, name, names[group])
+        if catalog.is_built_in(group, name):
+            overrides.append(f"{group}={name}")
     try:
         composed = compose("run", overrides + [f"++{key}={text}" for key, text in chosen.items()])
         config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)

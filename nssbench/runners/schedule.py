@@ -4,17 +4,18 @@ import multiprocessing
 import queue
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
 from tqdm import tqdm
 
-from nssbench.errors import MissingPackage, UsageError
+from nssbench.errors import MissingPackage
 from nssbench.records import read_record
 from nssbench.runners.cores import available_cores
 from nssbench.runners.jobs import Job
-from nssbench.runners.store import set_aside
+from nssbench.runners.store import make_folder, set_aside
 from nssbench.runners.worker import Worker
 
 SECONDS_TO_COMPILE = 5.0
@@ -44,6 +45,7 @@ def plan(batches: Sequence[Sequence[Job]], root: Path, skip_missing: bool = Fals
                 if not skip_missing:
                     raise
                 missing[job.group] = str(error)
+    make_folder(root)
     for job in pending.values():
         make_room(job, root / job.name)
         if job.group in missing:
@@ -65,9 +67,10 @@ def plan(batches: Sequence[Sequence[Job]], root: Path, skip_missing: bool = Fals
 def make_room(job: Job, folder: Path) -> None:
     """A stored result that is not the one asked for is kept, and the user is told where."""
     path = folder / job.record_file
-    if path.exists() and "error" not in (read_record(path) or {}):
+    if path.exists() and "error" not in (read_record(path) or {}) and not job.is_stored(folder):
         print(
-            f"{folder} held a result of other settings or code, or a damaged one. It is now in {set_aside(path)}.",
+            f"{folder} held a result of other settings or code, or a damaged one. "
+            f"It is now in {set_aside(path)}.",
             file=sys.stderr,
         )
 
@@ -77,8 +80,6 @@ def share_cores(workers: int | None, num_tasks: int) -> list[list[int]]:
     import jax
 
     cores = available_cores()
-    if workers is not None and workers > len(cores):
-        raise UsageError(f"workers={workers} exceeds the {len(cores)} cores available. Lower it.")
     count = workers or (len(cores) if jax.default_backend() == "cpu" else 1)
     each = len(cores) // count
     return [cores[index * each : (index + 1) * each] for index in range(min(count, num_tasks))]
@@ -97,10 +98,9 @@ def execute(
     failures = {}
     # A log file gets a line a minute, where a terminal gets a live bar.
     interval = 0.1 if sys.stderr.isatty() else 60
-    with tqdm(
-        total=total, bar_format=BAR, smoothing=0, mininterval=interval, maxinterval=60, miniters=0
-    ) as bar:
-        for count, (task, error) in enumerate(_outcomes(tasks, shares), 1):
+    bar = tqdm(total=total, bar_format=BAR, smoothing=0, mininterval=interval, maxinterval=60, miniters=0)
+    with bar, closing(_outcomes(tasks, shares)) as outcomes:
+        for count, (task, error) in enumerate(outcomes, 1):
             if error:
                 failures[task.job.name] = error
                 task.job.record_failure(task.folder, error)
@@ -110,7 +110,9 @@ def execute(
     return failures
 
 
-def _outcomes(tasks: Sequence[Task], shares: list[list[int]]) -> Iterator[tuple[Task, str | None]]:
+def _outcomes(
+    tasks: Sequence[Task], shares: list[list[int]]
+) -> Generator[tuple[Task, str | None], None, None]:
     waiting, lock = list(tasks), threading.Lock()
     groups: dict[int, str] = {}
     finished: queue.SimpleQueue[tuple[Task, str | None]] = queue.SimpleQueue()

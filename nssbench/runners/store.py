@@ -25,6 +25,15 @@ ARRAY_FIELDS = ("samples", "log_weights", "arrays")
 SCALAR_FIELDS = [field.name for field in dataclasses.fields(Result) if field.name not in ARRAY_FIELDS]
 
 
+def make_folder(path: Path) -> None:
+    """Finds out before any sampling whether its result can be stored."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        raise UsageError(f"Cannot write in {path} ({error.strerror}). Choose another out=.") from None
+
+
 def save_result(folder: Path, header: Record, result: Result) -> None:
     scalars = {name: getattr(result, name) for name in SCALAR_FIELDS}
     scalars["seconds"] = dataclasses.asdict(result.seconds)
@@ -32,7 +41,12 @@ def save_result(folder: Path, header: Record, result: Result) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     # The lock keeps one process's samples from ending up beside another's record.
     with FileLock(folder / ".lock"):
-        (folder / RUN_FILE).unlink(missing_ok=True)
+        earlier = read_record(folder / RUN_FILE)
+        if earlier and "error" not in earlier and earlier.get("fingerprint") != header.get("fingerprint"):
+            set_aside(folder / RUN_FILE)
+        # A killed writer leaves its partial file behind.
+        for path in (folder / RUN_FILE, *folder.glob(f".{SAMPLES_FILE}.*.partial")):
+            path.unlink(missing_ok=True)
         with atomic_file(folder / SAMPLES_FILE) as file:
             np.savez(
                 file,

@@ -5,15 +5,16 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from nssbench.errors import unknown_name
+from nssbench.errors import UsageError, unknown_name
 from nssbench.records import STUDIES_FOLDER, Record, write_record
 from nssbench.runners import catalog
 from nssbench.runners.jobs import Job, MeasurementJob, RunJob
-from nssbench.runners.options import Options
+from nssbench.runners.options import Options, read_options
 
 RUNS_FOLDER = "runs"
 # What a profile's `scale` multiplies.
 SIZES = ("num_live", "num_delete", "num_particles", "num_draws")
+RUN_KEYS = {"target", "sampler", "seeds", "tag", *Options.model_fields} - {"seed"}
 
 Cell = dict[str, Any]
 """Flat keys as on the command line ("target", "sampler.num_live"), and "seeds" and "tag"."""
@@ -29,10 +30,10 @@ class Study(NamedTuple):
 
 
 def study_names(requested: Sequence[str] | None) -> list[str]:
-    """Every study by default. The label of a table or a figure names the study that draws it."""
+    """By default all but those with `default: false`. A table's or a figure's label names its study too."""
     known = catalog.names("study")
     if not requested:
-        return known
+        return [name for name in known if catalog.read("study", name).get("default", True)]
     owners = {label: name for name in known for label in _labels(catalog.read("study", name))}
     owners |= {name: name for name in known}
     for name in requested:
@@ -46,10 +47,14 @@ def _labels(config: dict[str, Any]) -> list[str]:
 
 
 def load_study(name: str, profile: str) -> Study:
-    config, rules = catalog.read("study", name), catalog.read("profile", profile)["rules"]
+    config, rules = catalog.read("study", name), catalog.read("profile", profile).get("rules", [])
     jobs: list[Job] = []
     cells, measurements = [], []
-    for paper in _grid(config.get("runs", [])):
+    if not config.get("runs") and not config.get("measurements"):
+        raise UsageError(f"The study {name} has nothing to run. List its cells under `runs`.")
+    for paper in _grid(config.get("runs", []), name):
+        _check_run(paper, name)
+        paper.setdefault("seeds", 1)
         cell = _apply(rules, name, paper)
         options = {key: cell[key] for key in Options.model_fields if key in cell}
         seeds = [
@@ -58,13 +63,13 @@ def load_study(name: str, profile: str) -> Study:
                 _settings(cell, "target"),
                 cell["sampler"],
                 _settings(cell, "sampler"),
-                Options(seed=seed, **options),
+                read_options(seed=seed, **options),
             )
             for seed in range(cell["seeds"])
         ]
         jobs += seeds
         cells.append(_describe(paper, cell, seeds))
-    for paper in _grid(config.get("measurements", [])):
+    for paper in _grid(config.get("measurements", []), name):
         cell = _apply(rules, name, paper)
         if cell.get("skip"):
             continue
@@ -74,7 +79,7 @@ def load_study(name: str, profile: str) -> Study:
         measurements.append({"name": cell["measurement"], "folder": folder, "reduced": _changes(paper, cell)})
     manifest = {
         "study": name,
-        "summary": config["summary"],
+        "summary": catalog.summary("study", name),
         "profile": profile,
         "tables": config.get("tables", []),
         "figures": config.get("figures", []),
@@ -84,9 +89,24 @@ def load_study(name: str, profile: str) -> Study:
     return Study(name, jobs, manifest)
 
 
-def _grid(blocks: list[Cell]) -> Iterator[Cell]:
+def _check_run(cell: Cell, study: str) -> None:
+    for key in cell:
+        if key not in RUN_KEYS and not str(key).startswith(("target.", "sampler.")):
+            raise unknown_name(f"key in the study {study}:", key, RUN_KEYS)
+    seeds = cell.get("seeds", 1)
+    if not ("target" in cell and "sampler" in cell and isinstance(seeds, int) and seeds >= 0):
+        raise UsageError(f"Each run of the study {study} needs a target, a sampler and a count of seeds.")
+
+
+def _grid(blocks: list[Cell], study: str) -> Iterator[Cell]:
     """Each block sweeps its lists, as `run -m` does; `each` lists settings that change together."""
+    if not (isinstance(blocks, list) and all(isinstance(block, dict) for block in blocks)):
+        raise UsageError(f"The study {study} must list its cells, as in `- {{target: mog10, sampler: nss}}`.")
     for block in blocks:
+        if isinstance(block.get("seeds"), list):
+            raise UsageError(
+                f"`seeds` in the study {study} is a list. Give a count: 3 runs the seeds 0, 1 and 2."
+            )
         axes = {key: value if isinstance(value, list) else [value] for key, value in block.items()}
         for values in itertools.product(*axes.values()):
             cell = dict(zip(axes, values, strict=True))

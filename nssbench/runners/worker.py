@@ -4,13 +4,14 @@ import multiprocessing
 import os
 import signal
 import threading
+import traceback
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from nssbench.errors import UsageError, first_line
 from nssbench.runners.cores import pin
+from nssbench.runners.user_code import explain
 
 if TYPE_CHECKING:
     from nssbench.runners.jobs import Job
@@ -33,6 +34,9 @@ class Worker:
         except BrokenProcessPool:
             self._start()
             return "Its process died, perhaps for want of memory."
+        except Exception as error:
+            # The scheduler waits for an answer, whatever went wrong.
+            return explain(error)
 
 
 def _set_up(cores: list[int]) -> None:
@@ -51,6 +55,8 @@ def _exit_with_parent() -> None:
 def _execute(job: "Job", folder: Path) -> str | None:
     try:
         job.execute(folder)
-    except Exception as error:
-        return str(error) if isinstance(error, UsageError) else first_line(error)
+    except BaseException as error:
+        if os.environ.get("NSSBENCH_TRACEBACK"):
+            traceback.print_exc()
+        return explain(error)
     return None
