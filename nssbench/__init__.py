@@ -8,10 +8,11 @@ if TYPE_CHECKING:
     from nssbench.result import Result
     from nssbench.runners.api import run
     from nssbench.runners.components import load_target
+    from nssbench.runners.score_api import score
     from nssbench.runners.store import load_result
     from nssbench.targets.target import Modes, Target, Truth
 
-__all__ = ["Modes", "Result", "Target", "Truth", "UsageError", "load_result", "load_target", "run"]
+__all__ = ["Modes", "Result", "Target", "Truth", "UsageError", "load_result", "load_target", "run", "score"]
 
 # Imported on first use, so that `nssbench --help` does not wait for JAX.
 _HOMES = {
@@ -23,6 +24,7 @@ _HOMES = {
     "load_result": "runners.store",
     "load_target": "runners.components",
     "run": "runners.api",
+    "score": "runners.score_api",
 }
 
 

@@ -5,15 +5,19 @@ from typing import Any, Literal
 
 import numpy as np
 
+from nssbench import conversions
+
 Status = Literal["ok", "budget", "failed"]
+# A cost is None only for scored samples that came without it. Samplers' code need not check for that.
+MaybeNone = Any
 
 
 @dataclass
 class Seconds:
     """Wall-clock times, each taken with the device synchronised."""
 
-    compile: float = 0.0
-    sampling: float = 0.0
+    compile: float | MaybeNone = 0.0
+    sampling: float | MaybeNone = 0.0
     analysis: float = 0.0
 
 
@@ -39,8 +43,8 @@ class Result:
     log_z_error: float | None = None
     status: Status = "ok"
     warnings: list[str] = field(default_factory=list)
-    likelihood_evals: int = 0
-    gradient_evals: int = 0
+    likelihood_evals: int | MaybeNone = 0
+    gradient_evals: int | MaybeNone = 0
     seconds: Seconds = field(default_factory=Seconds)
     metrics: dict[str, float] = field(default_factory=dict)
     names: list[str] = field(default_factory=list, repr=False)
@@ -48,3 +52,18 @@ class Result:
     arrays: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     settings: dict[str, Any] = field(default_factory=dict, repr=False)
     environment: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a column for each parameter, and `log_weight`."""
+        return conversions.to_pandas(self)
+
+    def to_arviz(self, num_draws: int | None = None, seed: int = 0) -> Any:
+        """ArviZ data with a `posterior` group.
+
+        ArviZ knows no weights, so weighted samples are resampled to `num_draws`: by default, their Kish ESS.
+        """
+        return conversions.to_arviz(self, num_draws, seed)
+
+    def to_anesthetic(self) -> Any:
+        """anesthetic's `NestedSamples` for a nested run, and its weighted `Samples` for any other."""
+        return conversions.to_anesthetic(self)

@@ -1,0 +1,1 @@
+"""Reads the samples that another program made, as people save them. Imports no JAX."""

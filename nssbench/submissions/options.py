@@ -1,0 +1,58 @@
+"""What a user may say about a file of samples: facts of the run, and how to read what is ambiguous."""
+
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, NonNegativeFloat, ValidationError
+
+from nssbench.errors import UsageError
+from nssbench.runners.options import describe
+
+MAX_NAME_LENGTH = 200
+
+
+def _one_line(text: str) -> str:
+    words = "".join(character if character.isprintable() else " " for character in text).split()
+    if not words:
+        raise ValueError("should not be blank")
+    return " ".join(words)
+
+
+class Facts(BaseModel):
+    """Each may be stored in the file or given beside it. What is not given stays None."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    method: Annotated[str, Field(max_length=MAX_NAME_LENGTH), AfterValidator(_one_line)] | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**32)] | None = None
+    log_z: float | None = None
+    log_z_error: NonNegativeFloat | None = None
+    training_seconds: NonNegativeFloat | None = None
+    sampling_seconds: NonNegativeFloat | None = None
+    # Counts are often written as 1e6.
+    likelihood_evals: Annotated[NonNegativeFloat, AfterValidator(round)] | None = None
+    gradient_evals: Annotated[NonNegativeFloat, AfterValidator(round)] | None = None
+
+
+class Reading(BaseModel):
+    """Each settles one ambiguity, and the message that refuses the file names it."""
+
+    model_config = ConfigDict(frozen=True)
+
+    key: str | None = None
+    columns: list[str] | None = None
+    transpose: bool | None = None
+    pool: bool = False
+    weights: Literal["log", "linear"] | None = None
+    nan: Literal["drop"] | None = None
+    outside: Literal["drop", "keep"] | None = None
+
+
+Options = TypeVar("Options", Facts, Reading)
+
+
+def pick(kind: type[Options], values: dict[str, Any]) -> Options:
+    """Checks those of the values that belong to `kind`."""
+    try:
+        return kind(**{name: values[name] for name in kind.model_fields if name in values})
+    except ValidationError as error:
+        raise UsageError(f"Impossible option: {describe(error)}.") from None
