@@ -29,18 +29,19 @@ class Algorithm(NamedTuple):
     """A sampler as pure functions.
 
     Attributes:
-        init: key -> (state, counts)
+        init: (key, *inputs) -> (state, counts). Inputs are arrays that may differ between runs.
         step: (key, state) -> (state, output, counts)
         done: state -> whether to stop
         finish: (last state, the outputs of all steps, stacked) -> Result. It runs on the host.
+            A stage of a larger sampler has none.
         pin: (state, a finished run's output at this step) -> the state that follows that run's
             schedule. Only replays use it.
     """
 
-    init: Callable[[Array], tuple[Any, Counts]]
+    init: Callable[..., tuple[Any, Counts]]
     step: Callable[[Array, Any], tuple[Any, Any, Counts]]
     done: Callable[[Any], Array]
-    finish: Callable[[Any, Any], Result]
+    finish: Callable[[Any, Any], Any] = lambda state, outputs: None
     pin: Callable[[Any, Any], Any] = lambda state, output: state
 
 
@@ -63,12 +64,12 @@ class Trace(NamedTuple):
 
 
 class Program:
-    """An algorithm, compiled to take many steps in one call."""
+    """An algorithm, compiled to take many steps in one call, for inputs shaped like these."""
 
-    def __init__(self, algorithm: Algorithm) -> None:
+    def __init__(self, algorithm: Algorithm, *inputs: Any) -> None:
         self.algorithm = algorithm
         key = make_key(0)
-        init = jax.jit(self._init).trace(key)
+        init = jax.jit(self._init).trace(key, *inputs)
         state, _ = init.out_info
         self._step = jax.jit(self._keyed_step)
         _, *self._shapes = self._step.eval_shape(key, np.int32(0), state)
@@ -77,8 +78,8 @@ class Program:
         self.init = init.lower().compile()
         self.advance = jax.jit(self._advance).lower(key, state, np.int32(0), np.int32(0)).compile()
 
-    def _init(self, key: Array) -> tuple[Any, Counts]:
-        state, counts = self.algorithm.init(jax.random.fold_in(key, 0))
+    def _init(self, key: Array, *inputs: Any) -> tuple[Any, Counts]:
+        state, counts = self.algorithm.init(jax.random.fold_in(key, 0), *inputs)
         return jax.tree.map(_strongly_typed, state), jax.tree.map(jnp.sum, counts)
 
     def _keyed_step(self, key: Array, index: Array, state: Any) -> tuple[Any, Any, Counts]:
@@ -102,9 +103,9 @@ class Program:
         )
         return state, buffers, taken, self.algorithm.done(state)
 
-    def run(self, key: Array, control: Control) -> Trace:
+    def run(self, key: Array, control: Control, *inputs: Any) -> Trace:
         started = time.perf_counter()
-        state, initial_counts = self.init(key)
+        state, initial_counts = self.init(key, *inputs)
         counts = Counter({name: int(count) for name, count in initial_counts.items()})
         _check_prior_draws(counts)
         chunks, steps, limit = [], 0, 1
@@ -133,7 +134,7 @@ class Program:
         )
 
     def compile_replay(self, pilot: Trace) -> Callable[[Array], Trace]:
-        """A run over the pilot's schedule as one `lax.scan`, with no stopping rule and no adaptation of it."""
+        """A run over the pilot's schedule as one `lax.scan`, with no stopping rule and no adaptation."""
 
         def scan(key: Array, schedule: Any) -> Any:
             def step(state: Any, row: tuple[Array, Any]) -> tuple[Any, Any]:

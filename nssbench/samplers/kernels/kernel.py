@@ -43,10 +43,12 @@ class Kernel(NamedTuple):
     Attributes:
         move: (key, points, density, cloud, tuning) -> (points, tuning, counts)
         initial_tuning: (key, cloud) -> what the kernel learns from one outer step for the next
+        survey: (live points, those of them that are dying) -> what a nested run gives `move` as its cloud
     """
 
-    move: Callable[[Array, Points, Any, Cloud, Any], tuple[Points, Any, Counts]]
+    move: Callable[[Array, Points, Any, Any, Any], tuple[Points, Any, Counts]]
     initial_tuning: Callable[[Array, Cloud], Any] = lambda key, cloud: ()
+    survey: Callable[[Points, Points], Any] = lambda live, dying: fit_cloud(live.position)
 
 
 def fit_cloud(positions: Array, weights: Array | None = None) -> Cloud:

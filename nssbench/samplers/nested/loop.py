@@ -77,7 +77,7 @@ def nested_sampling(
         ranks = jax.random.uniform(parent_key, (num_delete,), model.dtype) * survivors[-1]
         parents = live.take(jnp.searchsorted(survivors, ranks.astype(survivors.dtype), side="right"))
         children, tuning, counts = kernel.move(
-            move_key, parents, Constrained(integral.threshold), fit_cloud(live.position), state.tuning
+            move_key, parents, Constrained(integral.threshold), kernel.survey(live, dying), state.tuning
         )
 
         live = jax.tree.map(lambda old, new: old.at[doomed].set(new), live, children)

@@ -14,6 +14,14 @@ from nssbench.samplers.nested.loop import nested_sampling
 from nssbench.samplers.sampler import ParticleSampler
 
 
+def check_survivors(num_live: int, num_delete: int) -> None:
+    if num_delete >= num_live:
+        raise ValueError(
+            f"num_delete={num_delete} leaves no survivor among num_live={num_live}; "
+            "lower num_delete, to a tenth of num_live for example"
+        )
+
+
 class Nested(ParticleSampler):
     """`num_live` is the paper's m and `num_delete` its k.
 
@@ -28,11 +36,7 @@ class Nested(ParticleSampler):
 
     @model_validator(mode="after")
     def _leaves_survivors(self) -> Self:
-        if self.num_delete >= self.num_live:
-            raise ValueError(
-                f"num_delete={self.num_delete} leaves no survivor among num_live={self.num_live}; "
-                "lower num_delete, to a tenth of num_live for example"
-            )
+        check_survivors(self.num_live, self.num_delete)
         return self
 
     def kernel(self, model: Model, num_steps: int) -> Kernel:

@@ -1,0 +1,46 @@
+"""Bridge sampling (Meng and Wong 1996): a normalising constant from draws of a density and of a proposal."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, logsumexp
+
+MAX_NEWTON_STEPS = 200
+
+
+class Bridge(NamedTuple):
+    """`overlap` is the number of draws that could have come from either side."""
+
+    log_z: float
+    error: float
+    overlap: float
+
+
+def bridge(own: np.ndarray, proposed: np.ndarray) -> Bridge:
+    """Both hold ln(unnormalised density / proposal density), with one column for each chain.
+
+    `own` is at the chains' draws of the density, and `proposed` at the proposal's draws. The error
+    comes from the scatter between chains, so it allows for any correlation within one.
+    """
+    own, proposed = own.astype(np.float64), proposed.astype(np.float64)
+    if np.isneginf(proposed).all():
+        return Bridge(float(np.median(own)), np.inf, 0.0)
+    offset = np.log(own.size / proposed.size)
+    log_z = logsumexp(proposed) - np.log(proposed.size)
+    for _ in range(MAX_NEWTON_STEPS):
+        # Each draw's chance of having come from the other side. The two totals agree at the true ln Z.
+        from_density, from_proposal = expit(proposed + offset - log_z), expit(log_z - offset - own)
+        ahead, behind = from_density.sum() + 1e-300, from_proposal.sum() + 1e-300
+        slopes = np.sum(from_density * (1 - from_density)), np.sum(from_proposal * (1 - from_proposal))
+        step = (np.log(ahead) - np.log(behind)) / max(slopes[0] / ahead + slopes[1] / behind, 0.5)
+        log_z += step
+        if abs(step) < 1e-5:
+            break
+    overlap = float(sum(slopes))
+    num_chains = own.shape[1]
+    if num_chains < 2 or overlap == 0:
+        return Bridge(float(log_z), np.inf, overlap)
+    imbalance = from_density.sum(axis=0) - from_proposal.sum(axis=0)
+    # Where the two sides hardly meet, the scatter that was seen is too small to believe.
+    error = np.hypot(np.sqrt(num_chains * imbalance.var(ddof=1)), 1) / overlap
+    return Bridge(float(log_z), float(error), overlap)

@@ -1,0 +1,99 @@
+"""The compiled parts of `nss_plus` for one model, and a run's account of what they have spent."""
+
+import dataclasses
+import time
+from collections import Counter
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nssbench.samplers.driver import Control, Program, Trace, make_key
+from nssbench.samplers.model import Model
+from nssbench.samplers.nested.loop import nested_sampling
+from nssbench.samplers.plus.mixture import Mixture, fit_mixture
+from nssbench.samplers.plus.scouts import scouting_kernel
+from nssbench.samplers.plus.windows import window_algorithm
+
+FIT_DRAWS_PER_CHAIN = 9
+
+
+class Engine:
+    """Everything is compiled at once and for fixed shapes, so that no later run compiles."""
+
+    def __init__(
+        self, model: Model, num_live: int, num_delete: int, num_scouts: int, termination: float, jumps: bool
+    ) -> None:
+        space = model if _is_flat(model) else model.unconstrained or model
+        model = dataclasses.replace(space, to_sample=lambda position: position)
+        self.num_live, self.num_chains = num_live, max(num_live // 2, 32)
+        self.num_fitted = FIT_DRAWS_PER_CHAIN * self.num_chains
+        nested = nested_sampling(model, scouting_kernel(model, num_scouts, jumps), num_live, num_delete, termination)
+
+        def init(key: Array, rounds: Array) -> Any:
+            state, counts = nested.init(key)
+            pace = state.tuning.pace._replace(rounds=rounds)
+            return state._replace(tuning=state.tuning._replace(pace=pace)), counts
+
+        block = np.zeros((self.num_fitted, model.dimension), model.dtype)
+        count = np.int32(1)
+        self.nested = Program(nested._replace(init=init), count)
+        self._fit = jax.jit(fit_mixture).lower(block, block[0], block[0, 0]).compile()
+        mixture, _ = self._fit.out_info
+        self._locate = jax.jit(Mixture.locate).lower(mixture, block).compile()
+        self.window = Program(window_algorithm(model, jumps), block[: self.num_chains], mixture, count, count)
+        self._to_sample = jax.jit(jax.vmap(space.to_sample)).lower(block).compile()
+
+    def fit(self, positions: np.ndarray, scale: np.ndarray, sample_size: float) -> tuple[Mixture, np.ndarray]:
+        """The mixture of `num_fitted` positions that are worth `sample_size`, and each one's mode."""
+        mixture, _ = self._fit(positions, scale, scale.dtype.type(min(sample_size / len(positions), 1)))
+        return mixture, np.asarray(self._locate(mixture, positions)[0])
+
+    def to_samples(self, positions: np.ndarray) -> np.ndarray:
+        blocks = np.resize(positions, (-(-len(positions) // self.num_fitted), self.num_fitted, positions.shape[1]))
+        return np.concatenate([self._to_sample(block) for block in blocks])[: len(positions)]
+
+
+def _is_flat(model: Model) -> bool:
+    """A uniform prior keeps its own coordinates, as a map to ℝᵈ would only bend the likelihood."""
+
+    @jax.jit
+    def spread(key: Array) -> Array:
+        return jnp.ptp(jax.vmap(model.log_prior)(jax.vmap(model.sample_prior)(jax.random.split(key, 16))))
+
+    return bool(spread(make_key(0)) == 0)
+
+
+class OutOfBudget(Exception):
+    """Carries what the interrupted program had done."""
+
+    def __init__(self, trace: Trace) -> None:
+        self.trace = trace
+
+
+class Account:
+    """One budget and one stream of random numbers for all the programs of a run."""
+
+    def __init__(self, key: Array, control: Control) -> None:
+        self._started, self._control = time.perf_counter(), control
+        self.rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        self.counts: Counter[str] = Counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    def run(self, program: Program, *inputs: Any) -> Trace:
+        spent, whole = self.counts["likelihood_evals"], self._control
+        control = whole._replace(
+            max_seconds=whole.max_seconds - self.seconds,
+            max_evals=whole.max_evals - spent,
+            progress=lambda evals: whole.progress(spent + evals),
+        )
+        trace = program.run(make_key(int(self.rng.integers(2**31))), control, *inputs)
+        self.counts.update(trace.counts)
+        if not trace.finished:
+            raise OutOfBudget(trace)
+        return trace

@@ -1,0 +1,99 @@
+"""A window of the last stage: posterior chains that stay in their modes, and each mode's evidence."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import logsumexp, softmax
+
+from nssbench.metrics.bridge import bridge
+from nssbench.metrics.weights import kish_ess
+from nssbench.samplers.driver import Algorithm
+from nssbench.samplers.kernels.kernel import Tempered
+from nssbench.samplers.model import Counts, Model
+from nssbench.samplers.plus.mixture import Mixture
+from nssbench.samplers.plus.moves import Chains, locate, propose
+from nssbench.samplers.plus.pace import Pace, advance, first_pace
+
+PROPOSALS_PER_MOVE = 2
+MAX_KEPT_MOVES = 32
+POSTERIOR = Tempered(1.0)
+
+
+class State(NamedTuple):
+    chains: Chains
+    mixture: Mixture
+    pace: Pace
+    moves_left: Array
+
+
+class Window(NamedTuple):
+    """Weighted draws, as (move, chain, coordinate) and (move, chain), and what they say of ln Z.
+
+    Attributes:
+        memory: The longest autocorrelation time as a share of the window; 1 if the chains never moved.
+    """
+
+    positions: np.ndarray
+    log_weights: np.ndarray
+    log_z: float
+    error: float
+    ess: float
+    memory: float
+    num_modes: int
+
+
+def window_algorithm(model: Model, jumps: bool) -> Algorithm:
+    """Its inputs are the chains' starts, the mixture, the rounds in a move and the number of moves."""
+
+    def init(key: Array, starts: Array, mixture: Mixture, rounds: Array, moves: Array) -> tuple[State, Counts]:
+        points, is_nan = model.evaluate(starts)
+        state = State(locate(mixture, points), mixture, first_pace(rounds, model.dimension, jumps), moves)
+        return state, {"likelihood_evals": jnp.asarray(len(starts)), "nan_evals": is_nan}
+
+    def step(key: Array, state: State) -> tuple[State, Any, Counts]:
+        chains, mixture, pace, moves_left = state
+        move_key, proposal_key = jax.random.split(key)
+        stay = jnp.zeros(len(chains.mode), bool)
+        chains, pace, counts = advance(move_key, model, POSTERIOR, mixture, chains, stay, pace)
+        modes = jnp.tile(chains.mode, PROPOSALS_PER_MOVE)
+        _, proposed, is_nan = propose(proposal_key, model, POSTERIOR, mixture, modes)
+        counts["likelihood_evals"] += PROPOSALS_PER_MOVE
+        counts["nan_evals"] = counts["nan_evals"].sum() + is_nan.sum()
+        own = POSTERIOR(chains.points) - chains.height
+        output = chains.points.position, own, proposed.reshape(PROPOSALS_PER_MOVE, -1)
+        return State(chains, mixture, pace, moves_left - 1), output, counts
+
+    return Algorithm(init, step, lambda state: state.moves_left <= 0)
+
+
+def read_window(state: State, outputs: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Window:
+    """Bridges each mode on its own, so that no chain has to cross between modes."""
+    positions, own, proposed = (rows[len(rows) // 4 :] for rows in outputs)
+    proposed = proposed.reshape(-1, own.shape[1])
+    modes, mode_of_chain, sizes = np.unique(state.chains.mode, return_inverse=True, return_counts=True)
+    members = [mode_of_chain == index for index in range(len(modes))]
+    log_z, errors, _ = np.array([bridge(own[:, chains], proposed[:, chains]) for chains in members]).T
+    # A height includes its mode's weight, which the proposals did not.
+    log_z += np.log(np.asarray(state.mixture.weights)[modes])
+    shares = softmax(log_z)
+    error = np.linalg.norm(shares * np.expm1(np.minimum(errors, 10)))
+
+    positions = positions[:: -(-len(positions) // MAX_KEPT_MOVES)]
+    log_weights = (log_z - logsumexp(log_z) - np.log(sizes * len(positions)))[mode_of_chain]
+    memory = _memory(positions, members, shares)
+    log_weights = np.broadcast_to(log_weights, positions.shape[:2])
+    ess = kish_ess(log_weights.ravel()) / max(memory * len(positions), 1)
+    return Window(positions, log_weights, float(logsumexp(log_z)), float(error), ess, memory, len(modes))
+
+
+def _memory(positions: np.ndarray, members: list[np.ndarray], shares: np.ndarray) -> float:
+    """The variance between the chains' means over that of all draws, for the slowest coordinate."""
+    ratios = []
+    for chains in members:
+        draws = positions[:, chains] - positions[0, chains].mean(axis=0)
+        between, within = draws.mean(axis=0).var(axis=0), draws.var(axis=0).mean(axis=0)
+        ratios.append(np.divide(between, between + within, out=np.ones_like(within), where=within > 0))
+    return float(np.max(shares @ np.array(ratios)))
