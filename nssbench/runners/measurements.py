@@ -1,5 +1,6 @@
 """What one step of a kernel costs, measured on points drawn exactly from its invariant distribution."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -13,16 +14,17 @@ from nssbench.samplers.driver import make_key
 from nssbench.samplers.kernels import slice_theory
 from nssbench.samplers.kernels.kernel import Cloud, Constrained
 from nssbench.samplers.kernels.metropolis import random_walk_kernel
-from nssbench.samplers.kernels.slice import Caps, slice_kernel
+from nssbench.samplers.kernels.slice import Caps, slice_along
 from nssbench.samplers.model import Model
 
 UNCAPPED = Caps(max_widths=1 << 22, max_shrinks=1000)
 BRACKET_ENDS = 2
 CONDITION_NUMBER = 100.0
-MAX_WALK_ATTEMPTS = 200
+# About one walk in a million needs more.
+MAX_WALK_ATTEMPTS = 100
 BODIES = [("ellipsoid", 1.0), ("ellipsoid", 0.1), ("ellipsoid", 0.01), ("cube", 1.0), ("cube", 0.1)]
 # In multiples of the width that the theory gives for the ellipsoid with the same axes.
-SCANNED_WIDTHS = np.geomspace(0.125, 4, 16)
+SCANNED_WIDTHS = np.geomspace(0.25, 6, 16)
 
 
 def walk_lengths(dimension: int, num_chains: int) -> dict[str, Any]:
@@ -40,14 +42,14 @@ def walk_lengths(dimension: int, num_chains: int) -> dict[str, Any]:
     @jax.jit
     def count(positions: Array) -> tuple[Array, Array]:
         points, _ = model.evaluate(positions)
-        keys = jax.random.split(make_key(0), 1 + MAX_WALK_ATTEMPTS)
+        keys = jax.random.split(make_key(dimension), 1 + MAX_WALK_ATTEMPTS)
         moved = jax.lax.map(
             lambda key: walker.move(key, points, _INSIDE, cloud, ())[2]["accepted_moves"], keys[1:]
         )
         attempts = jnp.where(moved.any(axis=0), moved.argmax(axis=0) + 1, MAX_WALK_ATTEMPTS)
         return slicer.move(keys[0], points, _INSIDE, cloud, ())[2]["likelihood_evals"], attempts
 
-    slices, walks = count(_uniform_in_body(axes, False, num_chains))
+    slices, walks = count(_uniform_in_body(np.random.default_rng(dimension), axes, False, num_chains))
     return {
         "slice": np.bincount(slices),
         "random_walk": np.bincount(walks),
@@ -58,35 +60,42 @@ def walk_lengths(dimension: int, num_chains: int) -> dict[str, Any]:
 def cost_on_a_chord(num_chains: int) -> dict[str, Any]:
     """The cost of a step on an interval against width / chord, simulated and by the formula."""
     ratios, curve = np.geomspace(0.1, 30, 24), np.geomspace(0.08, 40, 200)
-    costs = _scan_widths(np.ones(1, np.float32), False, 2 * ratios, num_chains)
+    rng, half_chord = np.random.default_rng(0), np.full(1, 0.5, np.float32)
+    # Fresh starts at each width make the points' errors independent.
+    costs = np.vstack([_scan_widths(rng, half_chord, False, [ratio], num_chains) for ratio in ratios])
     return {
         "ratios": ratios,
         "mean": costs.mean(axis=1),
         "error": stats.sem(costs, axis=1),
         "theory": slice_theory.expected_cost(ratios),
         "curve": {"ratios": curve, "cost": slice_theory.expected_cost(curve)},
-        **_best_width(ratios, costs),
+        **_best_width(rng, ratios, costs),
         "optimal_ratio": slice_theory.optimal_ratio(),
         "optimal_mean_ratio": slice_theory.optimal_mean_ratio(),
     }
 
 
 def cost_in_bodies(dimension: int, num_chains: int) -> dict[str, Any]:
-    """For each body, half of whose semi-axes are short: the best width, and the cost's spread near it."""
-    bodies = []
+    """For each body, half of whose semi-axes are short: the best width, and a step's cost at that width."""
+    # A seed for each dimension, as shared luck would look like a trend.
+    rng, bodies = np.random.default_rng(dimension), []
     for shape, short_axis in BODIES:
         axes = np.where(np.arange(dimension) < dimension // 2, short_axis, 1.0).astype(np.float32)
-        theory = slice_theory.optimal_width(axes)
-        costs = _scan_widths(axes, shape == "cube", theory * SCANNED_WIDTHS, num_chains)
-        cheapest = costs[costs.mean(axis=1).argmin()]
+        theory, is_cube = slice_theory.optimal_width(axes), shape == "cube"
+        widths = theory * SCANNED_WIDTHS
+        best = _best_width(rng, widths, _scan_widths(rng, axes, is_cube, widths, num_chains))
+        # Fresh steps, as the scan's cheapest width was partly chosen by its luck.
+        (costs,) = _scan_widths(rng, axes, is_cube, [best["best_width"]], num_chains)
+        spread = costs.std(ddof=1)
         bodies.append(
             {
                 "shape": shape,
                 "short_axis": short_axis,
-                "theory_width": theory if shape == "ellipsoid" else None,
-                **_best_width(theory * SCANNED_WIDTHS, costs),
-                "mean": cheapest.mean(),
-                "sd": cheapest.std(ddof=1),
+                "theory_width": None if is_cube else theory,
+                **best,
+                "mean": costs.mean(),
+                "sd": spread,
+                "sd_error": stats.sem((costs - costs.mean()) ** 2) / (2 * spread),
             }
         )
     return {"bodies": bodies}
@@ -107,8 +116,8 @@ def _body(axes: Any, is_cube: Any) -> Model:
     )
 
 
-def _uniform_in_body(axes: np.ndarray, is_cube: bool, count: int) -> np.ndarray:
-    rng, dimension = np.random.default_rng(0), len(axes)
+def _uniform_in_body(rng: np.random.Generator, axes: np.ndarray, is_cube: bool, count: int) -> np.ndarray:
+    dimension = len(axes)
     if is_cube:
         points = rng.uniform(-1, 1, (count, dimension))
     else:
@@ -118,27 +127,35 @@ def _uniform_in_body(axes: np.ndarray, is_cube: bool, count: int) -> np.ndarray:
     return (axes * points * (1 - 1e-6)).astype(np.float32)
 
 
-def _scan_widths(axes: np.ndarray, is_cube: bool, widths: np.ndarray, num_chains: int) -> np.ndarray:
-    """Evaluations (width × chain) of an uncapped isotropic step, less the first bracket's ends."""
-    positions = _uniform_in_body(axes, is_cube, num_chains)
-    return np.asarray(_step_costs(axes, is_cube, widths.astype(np.float32), positions)) - BRACKET_ENDS
+def _scan_widths(
+    rng: np.random.Generator, axes: np.ndarray, is_cube: bool, widths: Iterable[float], num_chains: int
+) -> np.ndarray:
+    """Evaluations (width × chain) of an uncapped isotropic step, less the first bracket's ends.
+
+    A chain keeps its chord from one width to the next, which sharpens their comparison.
+    """
+    positions = jnp.asarray(_uniform_in_body(rng, axes, is_cube, num_chains))
+    noise = rng.standard_normal(positions.shape, np.float32)
+    directions = jnp.asarray(noise / np.linalg.norm(noise, axis=1, keepdims=True))
+    costs = [
+        _step_costs(
+            make_key(int(rng.integers(2**31))), axes, is_cube, positions, directions, np.float32(width)
+        )
+        for width in widths
+    ]
+    return np.array(costs) - BRACKET_ENDS
 
 
 @jax.jit
-def _step_costs(axes: Array, is_cube: Array, widths: Array, positions: Array) -> Array:
+def _step_costs(
+    key: Array, axes: Array, is_cube: Array, positions: Array, directions: Array, width: Array
+) -> Array:
     model = _body(axes, is_cube)
     points, _ = model.evaluate(positions)
-    kernel = slice_kernel(model, 1, 1.0, UNCAPPED)
-
-    def costs(row: tuple[Array, Array]) -> Array:
-        return kernel.move(row[0], points, _INSIDE, Cloud(0 * axes, row[1] * jnp.eye(len(axes))), ())[2][
-            "likelihood_evals"
-        ]
-
-    return jax.lax.map(costs, (jax.random.split(make_key(0), len(widths)), widths))
+    return slice_along(key, model, _INSIDE, points, width * directions, 1, UNCAPPED)[1]["likelihood_evals"]
 
 
-def _best_width(widths: np.ndarray, costs: np.ndarray) -> dict[str, float]:
+def _best_width(rng: np.random.Generator, widths: np.ndarray, costs: np.ndarray) -> dict[str, float]:
     """The minimum of a cubic in ln(width) around the cheapest width, with a bootstrap error."""
     centre = np.log(widths[costs.mean(axis=1).argmin()])
     near = np.abs(np.log(widths) - centre) < 1.0
@@ -148,6 +165,6 @@ def _best_width(widths: np.ndarray, costs: np.ndarray) -> dict[str, float]:
         fit = np.polynomial.Polynomial.fit(np.log(widths[near]), sample.mean(axis=1), 3)
         return float(np.exp(grid[fit(grid).argmin()]))
 
-    rng, size = np.random.default_rng(0), costs.shape[1]
+    size = costs.shape[1]
     resampled = [minimum(costs[near][:, rng.integers(size, size=size)]) for _ in range(50)]
     return {"best_width": minimum(costs[near]), "best_width_error": float(np.std(resampled, ddof=1))}

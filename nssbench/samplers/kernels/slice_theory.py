@@ -1,10 +1,14 @@
 """What a slice step costs, and the bracket width that minimises it."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize, special, stats
+
+# Enough for the best width to seven digits.
+NUM_NODES = 1000
 
 
 def expected_cost(width_over_chord: ArrayLike) -> np.ndarray:
@@ -21,12 +25,7 @@ def optimal_ratio() -> float:
 @functools.cache
 def optimal_mean_ratio() -> float:
     """κ∞, the best width over the mean chord of a high-dimensional ellipsoid, whose chords are χ₃."""
-    chords = stats.chi(3, scale=1 / stats.chi(3).mean())
-    return float(
-        optimize.brentq(
-            lambda kappa: 0.5 + chords.expect(lambda r: r * np.log1p(kappa / r)) - kappa, 0.5, 3.0
-        )
-    )
+    return _best_width(stats.chi(3).isf) / float(stats.chi(3).mean())
 
 
 def optimal_width(semi_axes: ArrayLike) -> float:
@@ -35,6 +34,25 @@ def optimal_width(semi_axes: ArrayLike) -> float:
     return float(4 * optimal_mean_ratio() * np.sqrt(2 / (np.pi * trace)))
 
 
+@functools.cache
 def optimal_whitened_width(dimension: int) -> float:
-    """The same in the Mahalanobis metric, where uniform points fill a ball of radius √(d + 2)."""
-    return optimal_width(np.full(dimension, np.sqrt(dimension + 2)))
+    """The best width in the Mahalanobis metric, where uniform points fill a ball of radius √(d + 2).
+
+    It holds in any dimension, and tends to that ball's `optimal_width` as the dimension grows.
+    """
+    diameter = 2 * float(np.sqrt(dimension + 2))
+    if dimension == 1:
+        return optimal_ratio() * diameter
+    squared_chords = stats.beta(1.5, (dimension - 1) / 2, scale=diameter**2)
+    return _best_width(lambda share: np.sqrt(squared_chords.isf(share)))
+
+
+def _best_width(chord_quantile: Callable[[np.ndarray], np.ndarray]) -> float:
+    """Where the mean cost over random chords ℓ is flat: w = E[ℓ/2 + ℓ ln(1 + w/ℓ)]."""
+    nodes, weights = special.roots_sh_legendre(NUM_NODES)
+    chords = chord_quantile(nodes)
+
+    def excess(width: float) -> float:
+        return weights @ (chords * (0.5 + np.log1p(width / chords))) - width
+
+    return float(optimize.brentq(excess, chords.min() / 2, 2 * chords.max()))
