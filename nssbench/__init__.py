@@ -10,9 +10,21 @@ if TYPE_CHECKING:
     from nssbench.runners.components import load_target
     from nssbench.runners.score_api import score
     from nssbench.runners.store import load_result
+    from nssbench.targets.host import host_likelihood
     from nssbench.targets.target import Modes, Target, Truth
 
-__all__ = ["Modes", "Result", "Target", "Truth", "UsageError", "load_result", "load_target", "run", "score"]
+__all__ = [
+    "Modes",
+    "Result",
+    "Target",
+    "Truth",
+    "UsageError",
+    "host_likelihood",
+    "load_result",
+    "load_target",
+    "run",
+    "score",
+]
 
 # Imported on first use, so that `nssbench --help` does not wait for JAX.
 _HOMES = {
@@ -21,6 +33,7 @@ _HOMES = {
     "Target": "targets.target",
     "Truth": "targets.target",
     "UsageError": "errors",
+    "host_likelihood": "targets.host",
     "load_result": "runners.store",
     "load_target": "runners.components",
     "run": "runners.api",

@@ -1,5 +1,6 @@
 """Checks a user's prior and likelihood, and makes a `Model` of them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,12 +12,17 @@ from jax import Array
 from tensorflow_probability.substrates import jax as tfp
 
 from nssbench.errors import UsageError, first_line
+from nssbench.samplers.callbacks import callback_errors
 from nssbench.samplers.layout import Layout
 from nssbench.samplers.model import Model
 from nssbench.samplers.precision import cast, precision_of
 from nssbench.samplers.unit_cube import draw_from_normal
 
 tfd = tfp.distributions
+
+NUM_PROBES = 7
+
+Flat = Callable[[Array], Array]
 
 
 def check_prior(prior: Any) -> None:
@@ -67,12 +73,13 @@ def flatten(prior: Any, log_likelihood: Callable[[Any], Any], precision: str) ->
     def free_log_prior(free: Array) -> Array:
         parts = free_layout.unflatten(free)
         jacobian = bijector.forward_log_det_jacobian(parts, jax.tree.map(jnp.ndim, parts))
+        if free_layout.dimension < layout.dimension:
+            jacobian -= _simplex_excess(prior, layout.unflatten(constrain(free)))
         return log_prob(constrain(free)) + jnp.asarray(jacobian, dtype)
 
-    def flat_log_likelihood(position: Array) -> Array:
-        return jnp.asarray(log_likelihood(layout.unflatten(position)), dtype)
-
-    _check_likelihood(flat_log_likelihood, jax.ShapeDtypeStruct((layout.dimension,), dtype))
+    flat_log_likelihood, calls_host = _trace_likelihood(log_likelihood, layout, dtype)
+    if calls_host:
+        flat_log_likelihood = _guard_host(flat_log_likelihood, sample_prior, log_prior)
     # Each function is traced once, however many samplers and call sites use it.
     free = Model(
         free_layout.dimension,
@@ -151,13 +158,59 @@ def _support_bijector(prior: Any) -> Any:
     return bijector
 
 
-def _check_likelihood(log_likelihood: Callable[[Array], Array], point: jax.ShapeDtypeStruct) -> None:
+def _simplex_excess(prior: Any, draw: Any) -> float:
+    """TFP's Jacobian measures a simplex's area, and its Dirichlet density the shadow on one axis fewer.
+
+    The two differ by √K for K categories, which would leave the unconstrained prior not normalised.
+    """
+    if isinstance(prior, tfd.JointDistribution):
+        parts, _ = prior.sample_distributions(value=draw, seed=jax.random.key(0))
+        pairs = (
+            [(parts[key], draw[key]) for key in draw]
+            if isinstance(draw, dict)
+            else zip(parts, draw, strict=True)
+        )
+        return sum(_simplex_excess(*pair) for pair in pairs)
+    while isinstance(prior, tfd.Sample | tfd.Independent | tfd.TransformedDistribution):
+        prior = prior.distribution
+    if not isinstance(prior, tfd.Dirichlet):
+        return 0.0
+    categories = prior.event_shape[0]
+    return draw.size // categories * math.log(categories) / 2
+
+
+def _trace_likelihood(
+    log_likelihood: Callable[[Any], Any], layout: Layout, dtype: np.dtype
+) -> tuple[Flat, bool]:
+    """The likelihood of a flat point, and whether it calls back to the host."""
     try:
-        shape = jax.eval_shape(log_likelihood, point).shape
+        traced = jax.make_jaxpr(lambda row: jnp.asarray(log_likelihood(layout.unflatten(row)), dtype))(
+            jax.ShapeDtypeStruct((layout.dimension,), dtype)
+        )
     except Exception as error:
         raise UsageError(
             f"JAX cannot trace the log likelihood ({first_line(error)}). Write it with jax.numpy, for "
-            "one point shaped like a draw from the prior, with jnp.where in place of `if`."
+            "one point shaped like a draw from the prior, with jnp.where in place of `if`, or wrap a NumPy "
+            "or PyTorch one in nssbench.host_likelihood."
         ) from error
-    if shape:
+    if shape := traced.out_avals[0].shape:
         raise UsageError(f"The log likelihood has shape {shape}, not a scalar. Sum it over the data.")
+    # JAX 0.10 reuses its conversion of a NumPy array while that lives, even at another precision.
+    # Keeping copies lets it go, so a later float64 run does not get the data rounded to float32.
+    constants = [np.array(value) if isinstance(value, np.ndarray) else value for value in traced.consts]
+    program = traced.jaxpr
+    return lambda row: jax.core.eval_jaxpr(program, constants, row)[0], "pure_callback" in str(program)
+
+
+def _guard_host(log_likelihood: Flat, sample_prior: Flat, log_prior: Flat) -> Flat:
+    """Tries a host likelihood now, and keeps from it the points outside the prior, on which it may raise."""
+    draws = jax.jit(jax.vmap(sample_prior))(jax.random.split(jax.random.key(0), NUM_PROBES))
+    with callback_errors():
+        jax.jit(jax.vmap(log_likelihood))(draws).block_until_ready()
+    stand_in = np.asarray(draws)[0]
+
+    def guarded(position: Array) -> Array:
+        supported = log_prior(position) > -jnp.inf
+        return jnp.where(supported, log_likelihood(jnp.where(supported, position, stand_in)), -jnp.inf)
+
+    return guarded

@@ -32,8 +32,12 @@ class Layout:
         return jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(_plain(draw))])
 
     def unflatten(self, vector: Array) -> Any:
-        parts = jnp.split(vector, self._offsets[:-1])
-        return self._structure.unflatten(map(jnp.reshape, parts, self._shapes))
+        """NumPy parts for a NumPy vector."""
+        split = np.split if isinstance(vector, np.ndarray) else jnp.split
+        parts: Any = split(vector, self._offsets[:-1].tolist())
+        return self._structure.unflatten(
+            part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)
+        )
 
 
 def _plain(draw: Any) -> Any:

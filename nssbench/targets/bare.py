@@ -12,11 +12,12 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 
 from nssbench.errors import UsageError
 from nssbench.samplers.precision import cast
+from nssbench.targets.priors import as_tfp
 
 
 def starting_distribution(start: Any, dimension: int | None, scale: float | None) -> Any:
     if start is not None and dimension is None and scale is None:
-        return start
+        return as_tfp(start)
     if start is not None or dimension is None or scale is None:
         raise UsageError("A log density needs either start=, a distribution, or both dimension= and scale=.")
     if not isinstance(dimension, Integral) or dimension < 1:

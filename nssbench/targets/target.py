@@ -1,9 +1,9 @@
 """A target: a prior and a likelihood, and whatever is known about the answer.
 
-The command line imports this module, so whatever needs JAX is imported where it is used.
+Whatever needs JAX is imported where it is used, so that importing this module is instant.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -40,12 +40,16 @@ class Target:
     """An inference problem. Samplers see `prior` and `log_likelihood`; the rest is for scoring.
 
     Attributes:
-        prior: A TFP distribution (JAX substrate): a vector one, or a joint one with named parts.
+        prior: A TFP distribution (JAX substrate): a vector one, or a joint one with named parts. One of
+            NumPyro or Distrax, or a dict or tuple of distributions, becomes a TFP one here.
         log_likelihood: Takes one point, shaped like one draw from the prior, and returns a scalar.
             NaN counts as zero likelihood.
+        truth: The true ln Z. A plain number becomes a `Truth`.
         reference: Draws from the posterior, for MMD and sliced W2.
         paper_reference: The draws that the paper scored against, where they are not the posterior's.
         assess: Scores equally weighted posterior samples, for example on held-out data.
+        names: One for each entry of a vector prior.
+        derived: Takes one point, as the likelihood does, and returns a dict of named scalars or arrays.
     """
 
     prior: Any
@@ -56,6 +60,16 @@ class Target:
     paper_reference: Draws | None = None
     modes: Modes | None = None
     assess: Callable[[np.ndarray], Assessment] | None = None
+    names: Sequence[str] | None = None
+    derived: Callable[[Any], Mapping[str, Any]] | None = None
+
+    def __post_init__(self) -> None:
+        from nssbench.targets.derived import check_derived
+        from nssbench.targets.fields import checked_fields
+
+        for field, value in checked_fields(self).items():
+            object.__setattr__(self, field, value)
+        check_derived(self)
 
     @classmethod
     def from_log_density(

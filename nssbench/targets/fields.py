@@ -1,0 +1,91 @@
+"""Checks the fields of a Target, and brings them to one form."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Set
+from typing import Any
+
+import numpy as np
+from tensorflow_probability.substrates.jax import distributions as tfd
+
+from nssbench.errors import UsageError
+from nssbench.samplers.layout import Layout
+from nssbench.targets.priors import as_tfp, example_point
+from nssbench.targets.target import Modes, Target, Truth
+
+OPTIONAL_FUNCTIONS = {
+    "reference": "(rng, count)",
+    "paper_reference": "(rng, count)",
+    "assess": "the samples",
+    "derived": "one point",
+}
+
+
+def checked_fields(target: Target) -> dict[str, Any]:
+    """The new values of the fields that may come in several forms."""
+    for field, arguments in ({"log_likelihood": "one point"} | OPTIONAL_FUNCTIONS).items():
+        value = getattr(target, field)
+        if not callable(value) and not (value is None and field in OPTIONAL_FUNCTIONS):
+            raise UsageError(
+                f"The target's {field} is a {type(value).__name__}. Give a function of {arguments}."
+            )
+    if not isinstance(target.name, str) or not target.name.strip():
+        raise UsageError(f"The target's name is {target.name!r}. Give some text.")
+    prior = as_tfp(target.prior)
+    return {
+        "prior": prior,
+        "truth": None if target.truth is None else _truth(target.truth),
+        "modes": None if target.modes is None else _modes(target.modes, _dimension(prior)),
+        "names": None if target.names is None else _names(target.names, prior),
+    }
+
+
+def _dimension(prior: Any) -> int:
+    if isinstance(prior, tfd.JointDistribution):
+        return Layout(example_point(prior)).dimension
+    return math.prod([*prior.batch_shape, *prior.event_shape])
+
+
+def _truth(value: Any) -> Truth:
+    log_z, error, method = value if isinstance(value, Truth) else Truth(value, method="given with the target")
+    try:
+        if math.isfinite(log_z) and 0 <= error < math.inf:
+            return Truth(float(log_z), float(error), str(method))
+    except TypeError:
+        pass
+    raise UsageError(
+        f"The target's truth is {value!r}. Give ln Z as a finite number, or nssbench.Truth(log_z, error)."
+    )
+
+
+def _modes(value: Any, dimension: int) -> Modes:
+    try:
+        means, weights = (np.asarray(part, np.float64) for part in value)
+    except (TypeError, ValueError):
+        raise UsageError(
+            "The target's modes are not two arrays. Give nssbench.Modes(means, weights)."
+        ) from None
+    if weights.ndim != 1 or means.shape != (len(weights), dimension) or not np.isfinite(means).all():
+        raise UsageError(
+            f"The modes have means of shape {means.shape} and weights of shape {weights.shape}. "
+            f"Give Modes(means, weights) a row of {dimension} finite numbers and one weight for each mode."
+        )
+    if not ((weights >= 0).all() and abs(weights.sum() - 1) < 1e-4):
+        raise UsageError(
+            f"The modes' weights sum to {weights.sum():g}. Give weights of 0 or more that sum to 1."
+        )
+    return Modes(means, weights)
+
+
+def _names(value: Any, prior: Any) -> tuple[str, ...]:
+    if isinstance(prior, tfd.JointDistribution):
+        raise UsageError("names is for a vector prior. Name a joint prior's parts by the keys of a dict.")
+    is_list = isinstance(value, Iterable) and not isinstance(value, str | Set | Mapping)
+    names = tuple(value) if is_list else ()
+    if not is_list or not all(isinstance(name, str) and name.strip() for name in names):
+        raise UsageError(f"names is {value!r}. Give a list with some text for each parameter.")
+    if len(names) != (dimension := _dimension(prior)):
+        raise UsageError(f"There are {len(names)} names for {dimension} parameters. Give one for each.")
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise UsageError(f"The name {repeated[0]!r} is repeated. Give each parameter its own.")
+    return tuple(map(str, names))
