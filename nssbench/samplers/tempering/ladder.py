@@ -1,0 +1,50 @@
+"""The ladder of inverse temperatures: swaps between its rungs, and how the warm-up tunes it.
+
+Rung 0 is the prior, at β = 0, and the last rung the posterior. Arrays have the axes (rung, ladder).
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# Keeps the cumulative rejection increasing, so that it has an inverse.
+MIN_REJECTION = 1e-3
+
+
+def initial_betas(prior_log_likelihood: Array, num_rungs: int) -> Array:
+    """Geometric, from a β so small that the better half of the prior's draws have nearly equal weights."""
+    finite = jnp.where(jnp.isfinite(prior_log_likelihood), prior_log_likelihood, jnp.nan)
+    spread = jnp.nanmax(finite) - jnp.nanmedian(finite)
+    log_first = -jnp.log(jnp.fmax(spread, num_rungs))
+    return _from_logs(log_first * jnp.linspace(1, 0, num_rungs - 1, dtype=finite.dtype))
+
+
+def equalise(betas: Array, rejection: Array) -> tuple[Array, Array]:
+    """New βs with equal rejection rates between neighbours, and the old rung nearest to each.
+
+    This is the schedule of Syed et al. (2022), interpolated in ln β, as the rungs may span many decades.
+    """
+    barrier = jnp.cumsum(jnp.maximum(rejection, MIN_REJECTION))
+    levels = barrier[-1] * jnp.linspace(0, 1, len(betas), dtype=betas.dtype)[1:]
+    below_first = jnp.log(jnp.minimum(levels / barrier[0], 1))
+    log_betas = jnp.interp(levels, barrier, jnp.log(betas[1:])) + below_first
+    return _from_logs(log_betas), jnp.abs(levels[:, None] - barrier).argmin(axis=1)
+
+
+def _from_logs(log_betas: Array) -> Array:
+    return jnp.pad(jnp.maximum(jnp.exp(log_betas), jnp.finfo(log_betas.dtype).tiny).at[-1].set(1), (1, 0))
+
+
+def swap(key: Array, betas: Array, log_likelihood: Array, scan: Array) -> tuple[Array, Array]:
+    """The rung whose point each rung takes, and every pair's chance of rejection, averaged over ladders.
+
+    Even pairs try on even scans and odd pairs on odd ones, so a point keeps its direction until rejected.
+    """
+    lower, upper = log_likelihood[:-1], log_likelihood[1:]
+    acceptance = jnp.exp(jnp.minimum(jnp.diff(betas)[:, None] * (lower - upper), 0))
+    has_turn = (jnp.arange(len(lower)) + scan) % 2 == 0
+    swapped = has_turn[:, None] & (jax.random.uniform(key, lower.shape, betas.dtype) < acceptance)
+    rungs = jnp.arange(len(betas))[:, None]
+    sources = rungs + jnp.pad(swapped, [(0, 1), (0, 0)]) - jnp.pad(swapped, [(1, 0), (0, 0)])
+    # A prior draw of zero likelihood is rejected at any β, so it says nothing about the spacing.
+    return sources, jnp.where(lower > -jnp.inf, 1 - acceptance, 0).mean(axis=1)

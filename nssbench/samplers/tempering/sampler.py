@@ -1,0 +1,165 @@
+"""Non-reversible parallel tempering with an adapted schedule (Syed et al. 2022)."""
+
+from typing import Annotated, Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from pydantic import Field, NonNegativeInt, PositiveInt
+
+from nssbench.result import Result
+from nssbench.samplers.chains.loop import MIN_DRAWS, NUM_PRIOR_DRAWS, _summarise
+from nssbench.samplers.driver import Algorithm
+from nssbench.samplers.kernels.kernel import Cloud, Tempered, fit_cloud
+from nssbench.samplers.kernels.slice_settings import EVALS_PER_SLICE_STEP, SliceSettings
+from nssbench.samplers.model import Counts, Model, Points
+from nssbench.samplers.sampler import Sampler
+from nssbench.samplers.tempering import ladder, metric
+from nssbench.samplers.tempering.evidence import stepping_stones
+
+NUM_ROUNDS = 12
+MIN_STEPS = 3
+# Each is about one independent choice of a mode, so fewer leave its weight unsure by 0.1.
+MIN_ROUND_TRIPS = 25
+
+# Which end of its ladder a point last visited. Only one that came from the prior counts as RETURNING.
+UNSEEN, RISING, RETURNING = 0, 1, 2
+
+
+class Tuning(NamedTuple):
+    """The βs and each heated rung's Cholesky factor, and this round's sums towards the next ones."""
+
+    betas: Array
+    factors: Array
+    rejection: Array
+    squares: Array
+    num_scans: Array
+
+    @classmethod
+    def fresh(cls, betas: Array, factors: Array) -> Self:
+        return cls(betas, factors, jnp.zeros_like(betas[1:]), jnp.zeros_like(factors), jnp.int32(0))
+
+
+class State(NamedTuple):
+    """`points` has the axes (rung, ladder), and leaves out the prior's rung, which is drawn afresh."""
+
+    points: Points
+    journeys: Array
+    tuning: Tuning
+    scan: Array
+
+
+class Scan(NamedTuple):
+    samples: Any
+    log_likelihood: Any
+    rejection: Any
+    round_trips: Any
+
+
+class ParallelTempering(Sampler, SliceSettings):
+    """`num_chains` ladders share one schedule. A scan moves every rung, then swaps neighbours."""
+
+    num_draws: Annotated[int, Field(ge=MIN_DRAWS)]
+    num_warmup: NonNegativeInt
+    num_chains: PositiveInt
+    num_temperatures: Annotated[int, Field(ge=3)]
+    num_steps: PositiveInt | None
+
+    def resolve(self, model: Model) -> Self:
+        return super().resolve(model).model_copy(update={"num_steps": self.chain_length(model.dimension)})
+
+    def chain_length(self, dimension: int) -> int:
+        return self.num_steps or max(MIN_STEPS, dimension // 2)
+
+    def expected_evals(self, dimension: int, nats: float) -> float:
+        moves = (self.num_warmup + self.num_draws) * self.num_chains * self.num_temperatures
+        return moves * self.chain_length(dimension) * EVALS_PER_SLICE_STEP
+
+    def build(self, model: Model) -> Algorithm:
+        num_steps = self.chain_length(model.dimension)
+        kernel = self.slice_kernel(model, num_steps)
+        shape = (self.num_temperatures - 1, self.num_chains)
+        # Rounds grow longer, as the first have far to go and the last must be precise.
+        round_ends = np.ceil(self.num_warmup * np.linspace(0, 1, NUM_ROUNDS + 1) ** 2).astype(np.int32)
+
+        def init(key: Array) -> tuple[State, Counts]:
+            draws, counts = model.draw(key, NUM_PRIOR_DRAWS)
+            finite = jnp.isfinite(draws.log_likelihood)
+            turns = jnp.arange(shape[0] * shape[1]).reshape(shape) % jnp.maximum(finite.sum(), 1)
+            starts = draws.take(jnp.flatnonzero(finite, size=NUM_PRIOR_DRAWS)[turns])
+            betas = ladder.initial_betas(draws.log_likelihood, self.num_temperatures)
+            factors = jnp.tile(fit_cloud(draws.position).factor, (shape[0], 1, 1))
+            journeys = jnp.full(shape, UNSEEN, jnp.int32)
+            return State(starts, journeys, Tuning.fresh(betas, factors), jnp.int32(0)), counts
+
+        def move_rung(key: Array, points: Points, beta: Array, factor: Array) -> tuple[Points, Any, Counts]:
+            return kernel.move(key, points, Tempered(beta), Cloud(points.position[0], factor), ())
+
+        def retune(tuning: Tuning) -> Tuning:
+            scans = tuning.num_scans.astype(model.dtype)
+            factors = jax.vmap(
+                lambda factor, squares: metric.refit(
+                    factor, squares / scans, scans * self.num_chains, num_steps
+                )
+            )(tuning.factors, tuning.squares)
+            betas, nearest = ladder.equalise(tuning.betas, tuning.rejection / scans)
+            return Tuning.fresh(betas, factors[nearest])
+
+        def learn(tuning: Tuning, moves: Array, rejection: Array, scan: Array) -> Tuning:
+            tuning = tuning._replace(
+                rejection=tuning.rejection + rejection,
+                squares=tuning.squares + jax.vmap(metric.whitened_squares)(tuning.factors, moves),
+                num_scans=tuning.num_scans + 1,
+            )
+            return jax.lax.cond(jnp.any(scan + 1 == round_ends), retune, lambda same: same, tuning)
+
+        def step(key: Array, state: State) -> tuple[State, Scan, Counts]:
+            draw_key, move_key, swap_key = jax.random.split(key, 3)
+            betas, factors, *_ = state.tuning
+            fresh, draw_counts = model.draw(draw_key, self.num_chains)
+            keys = jax.random.split(move_key, shape[0])
+            moved, _, counts = jax.vmap(move_rung)(keys, state.points, betas[1:], factors)
+            for name in ("likelihood_evals", "nan_evals"):
+                counts[name] = counts[name].sum() + draw_counts[name].sum()
+
+            rungs = jax.tree.map(lambda low, rest: jnp.concatenate([low[None], rest]), fresh, moved)
+            sources, rejection = ladder.swap(swap_key, betas, rungs.log_likelihood, state.scan)
+            ladders = jnp.arange(self.num_chains)
+            points = jax.tree.map(lambda column: column[sources[1:], ladders], rungs)
+            journeys = jnp.pad(state.journeys, [(1, 0), (0, 0)], constant_values=RISING)[sources, ladders]
+            journeys = journeys.at[-1].set(jnp.where(journeys[-1] == UNSEEN, UNSEEN, RETURNING))
+
+            tuning = jax.lax.cond(
+                state.scan < self.num_warmup,
+                lambda: learn(state.tuning, moved.position - state.points.position, rejection, state.scan),
+                lambda: state.tuning,
+            )
+            samples = jax.vmap(model.to_sample)(moved.position[-1])
+            scan = Scan(samples, rungs.log_likelihood, rejection, jnp.sum(journeys[0] == RETURNING))
+            return State(points, journeys[1:], tuning, state.scan + 1), scan, counts
+
+        return Algorithm(
+            init, step, lambda state: state.scan >= self.num_warmup + self.num_draws, self._finish
+        )
+
+    def _finish(self, state: State, scans: Scan) -> Result:
+        if state.scan < self.num_warmup + MIN_DRAWS:
+            result = _summarise(scans.samples[state.scan // 2 :])
+            result.warnings.append("The run ended in its warm-up, so there is no ln Z. Lower num_warmup.")
+            return result
+        kept = Scan(*(column[self.num_warmup :] for column in scans))
+        result = _summarise(kept.samples)
+        result.log_z, result.log_z_error = stepping_stones(state.tuning.betas, kept.log_likelihood)
+        rejection, round_trips = kept.rejection.mean(axis=0), int(kept.round_trips.sum())
+        barrier = float(rejection.sum())
+        result.arrays |= {"betas": state.tuning.betas, "swap_rejection": rejection}
+        result.diagnostics |= {"round_trips": round_trips, "communication_barrier": barrier}
+        if round_trips < MIN_ROUND_TRIPS:
+            too_coarse = self.num_temperatures < 2 * barrier
+            remedy = f"num_temperatures above {2 * barrier:.0f}" if too_coarse else "num_draws or num_steps"
+            result.warnings.append(
+                f"Only {round_trips} round trips joined the prior and the posterior, so the modes' weights, "
+                f"ln Z and its error are unreliable. Raise {remedy}."
+            )
+        return result
