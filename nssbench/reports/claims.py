@@ -10,7 +10,7 @@ from nssbench.reports.estimates import Estimate, average, root_mean_square, show
 from nssbench.reports.paper import printed_in_text, printed_row
 from nssbench.reports.paper_tables import EVALS_PER_MOVE, EVALS_SPREAD, LAYOUTS
 from nssbench.reports.stored import Cell, Study
-from nssbench.reports.verdicts import Error, Verdict, difference_error, tolerance, within_errors
+from nssbench.reports.verdicts import Error, Verdict, difference_error, is_close, tolerance, within_errors
 
 # The paper's own values are 1.4 and 0.12.
 MAX_ERROR_GROWTH = 1.5
@@ -111,7 +111,7 @@ def claims() -> list[Claim]:
         ),
         Claim(
             "The error bars are reliable",
-            f"|ln Z − truth| of {error('mog10')} at d = 10 and {error('mog20')} at d = 20 fits the stated errors",
+            f"|ln Z − truth| of {error('mog10')} at d = 10 and {error('mog20')}  at d = 20 fits σ(ln Z)",
             ["dimension_scaling"],
             _reliable_errors,
         ),
@@ -138,8 +138,8 @@ def claims() -> list[Claim]:
         ),
         Claim(
             "NSS is over ten times as fast as UltraNest and JAXNS",
-            "{:.0f}× and {:.0f}× against UltraNest's population and plain samplers, {:.1f}× against JAXNS, on an "
-            "A100 GPU".format(*(seconds(rival) / seconds("nss") for rival in RIVALS)),
+            "{:.0f}× and {:.0f}× against UltraNest's population and plain samplers, {:.1f}× against JAXNS, "
+            "on an A100 GPU".format(*(seconds(rival) / seconds("nss") for rival in RIVALS)),
             ["gp_ultranest"],
             _lead_over_peers,
         ),
@@ -177,8 +177,8 @@ def _best_width(study: Study) -> Finding:
             values, paper = record["values"], printed_in_text("optimal_width")
             width, error = values["best_width"], values["best_width_error"]
             return Finding(
-                f"{width:.3f} ± {error:.3f} with the real kernel; computed, {values['optimal_ratio']:.4f} and "
-                f"κ∞ = {values['optimal_mean_ratio']:.4f}",
+                f"{width:.3f} ± {error:.3f} with the real kernel; computed, "
+                f"{values['optimal_ratio']:.4f} and κ∞ = {values['optimal_mean_ratio']:.4f}",
                 abs(width - paper.estimate.mean) <= tolerance(Error(error)) + paper.rounding,
                 "reduced" if record["reduced"] else None,
             )
@@ -196,9 +196,10 @@ def _caps_unreached(study: Study) -> Finding:
     if not steps:
         return NOT_RUN
     return Finding(
-        f"In {significant(steps)} steps of NSS, the shrinkage cap was reached {null:,.0f} times. An end of the "
-        f"bracket stopped at the stepping-out cap {100 * capped / steps:.1f} times in 100 steps: Neal's rule "
-        "splits one budget at random between the sides, so a side often has little or none. That biases nothing.",
+        f"In {significant(steps)} steps of NSS, the shrinkage cap was reached {null:,.0f} times. An end of "
+        f"the bracket stopped at the stepping-out cap {100 * capped / steps:.1f} times in 100 steps: Neal's "
+        "rule splits one budget at random between the sides, so a side often has little or none. That "
+        "biases nothing.",
         not (capped or null),
         None if full_size else "reduced",
     )
@@ -238,7 +239,9 @@ def _plateau(study: Study) -> Finding:
         shortest, at_knee = means[min(means)], means[knee]
         if at_knee.mean - longer.mean > _margin(at_knee, longer):
             holds = False
-        elif shortest.mean - at_knee.mean > _margin(shortest, at_knee):
+        elif shortest.mean - at_knee.mean > _margin(shortest, at_knee) and is_close(
+            at_knee.mean, longer.mean
+        ):
             holds = True
     return Finding(ours, holds, _shortfall(cells))
 
@@ -285,7 +288,8 @@ def _reflections_drift(study: Study) -> Finding:
     top = max(map(dimension, ran))
     samplers = {cell.plan["sampler"]: cell.plan["labels"]["sampler"] for cell in study.cells}
     at_top = {
-        name: [c for c in ran if dimension(c) == top and c.plan["sampler"] == name] for name in samplers
+        name: [cell for cell in ran if dimension(cell) == top and cell.plan["sampler"] == name]
+        for name in samplers
     }
     ours = f"At d = {top}, ln Z − truth is " + ", ".join(
         f"{miss.mean:+.2f} (σ {error.mean:.2f}) for {samplers[name]}"
@@ -293,7 +297,7 @@ def _reflections_drift(study: Study) -> Finding:
         if (miss := _mean(cells, c.SIGNED_ERROR)) and (error := _mean(cells, c.STATED_ERROR))
     )
     holds = None
-    if all(at_top.values()):
+    if all(at_top.values()) and top > printed_in_text("last_dimension_without_drift").estimate.mean:
         holds = all(within_errors(_scaled_misses(cells)) == (name == "nss") for name, cells in at_top.items())
     return Finding(ours, holds, _shortfall(study.cells))
 

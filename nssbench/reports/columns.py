@@ -94,9 +94,9 @@ ABSOLUTE_ERROR = Column("absolute_error", "|ln Z − truth|", _absolute_error, s
 EVALS = Column("likelihood_evals", "Evals", _at("likelihood_evals"))
 PAPER_EVALS = Column(
     "paper_evals",
-    "Evals (paper)",
+    "Evals (no ends)",
     _paper_evals,
-    note="Evals counts every likelihood call. Evals (paper) leaves out the two ends of each slice step's "
+    note="Evals counts every likelihood call. Evals (no ends) leaves out the two ends of each slice step's "
     "first bracket, as the paper does.",
 )
 GRADIENTS = Column("gradient_evals", "Gradients", _at("gradient_evals"))
@@ -106,16 +106,21 @@ COMPILE = Column(
     "Compile (s)",
     _at("seconds", "compile"),
     show_roughly,
-    "Compile time is the longest of a row's seeds, as later seeds reuse the code. No other column includes it.",
+    "Compile time is the longest of a row's seeds, as later ones reuse the code. No other time includes it.",
     largest,
 )
 TRAINING = Column("training_seconds", "Training (s)", _at("diagnostics", "training_seconds"))
-ESS = Column("ess", "ESS", _at("ess"))
+ESS = Column(
+    "ess",
+    "ESS",
+    _at("ess"),
+    note="ESS is Kish's for weighted samples, and from the autocorrelation for chains.",
+)
 ESS_PER_SECOND = Column("ess_per_second", "ESS/s", _ess_per(SAMPLING.read), show_roughly)
 ESS_PER_EVAL = Column("ess_per_eval", "ESS/eval", _ess_per(EVALS.read), show_roughly)
 
 _PAPER_PROTOCOL = (
-    "MMD (paper) and W2 (paper) follow the paper's scripts: biased MMD² under five Gaussian kernels, and "
+    "MMD (200) and W2 (200) follow the paper's scripts: biased MMD² under five Gaussian kernels, and "
     "sliced W2, on 200 draws. Each is a mean over 10 sets."
 )
 _TEXT_PROTOCOL = (
@@ -123,8 +128,8 @@ _TEXT_PROTOCOL = (
     "W2, on 1000 draws (unless a row gives fewer) against exact or long-run NUTS draws of the posterior."
 )
 _PREDICTION = "Test NLL (summed over the test months) and RMSE are in standardised units."
-MMD_PAPER = _metric("mmd_paper", "MMD (paper)", _PAPER_PROTOCOL)
-W2_PAPER = _metric("sliced_w2_paper", "W2 (paper)", _PAPER_PROTOCOL)
+MMD_PAPER = _metric("mmd_paper", "MMD (200)", _PAPER_PROTOCOL)
+W2_PAPER = _metric("sliced_w2_paper", "W2 (200)", _PAPER_PROTOCOL)
 MMD = _metric("mmd", "MMD", _TEXT_PROTOCOL)
 W2 = _metric("sliced_w2", "W2", _TEXT_PROTOCOL)
 MODE_ERROR = _metric(

@@ -12,7 +12,17 @@ from nssbench.reports.paper import Printed, printed_row
 from nssbench.reports.paper_tables import EVALS_PER_MOVE, EVALS_SPREAD
 from nssbench.reports.rows import TRUTH, Row
 from nssbench.reports.table import Table
-from nssbench.reports.verdicts import MIN_DOF, Error, Verdict, difference_error, misses, scatter, tolerance
+from nssbench.reports.verdicts import (
+    CLOSE_NATS,
+    MIN_DOF,
+    Error,
+    Verdict,
+    difference_error,
+    is_close,
+    misses,
+    scatter,
+    tolerance,
+)
 
 TIMES = {c.SAMPLING.key, c.ESS_PER_SECOND.key}
 COUNTS = {c.PAPER_EVALS.key, EVALS_PER_MOVE.key, EVALS_SPREAD.key}
@@ -21,12 +31,13 @@ COUNT_ALLOWANCE = 0.1
 PAPER_DISTANCES = {c.MMD_PAPER.key, c.W2_PAPER.key}
 DISTANCES = PAPER_DISTANCES | {c.MMD.key, c.W2.key}
 SETS_IN_OUR_MEAN = 10
-WEAK_NATS = 2.0
+NATS = {c.LOG_Z.key, c.ABSOLUTE_ERROR.key}
+NOISY = "too noisy to tell"
 METHOD = (
-    "Two values agree if they are within the tolerance: the 99% range of their difference, given the scatter "
-    "between seeds, plus the rounding of the paper's digits. Distances add the luck of the reference draws, and "
-    "counts an allowance of 10%. About one in a hundred equal pairs is said to differ. A weak test is one "
-    "whose tolerance exceeds the paper's value, or 2 in ln Z."
+    "Two values differ if they are further apart than the tolerance: the 99% range of their difference, "
+    "given the scatter between seeds, plus the rounding of the paper's digits. Distances add the luck of the "
+    "draws, and counts an allowance of 10%. Otherwise they agree if they are also within a factor of 1.5, or "
+    "within 1 in ln Z; if not, they are too noisy to tell apart, and not comparable."
 )
 
 
@@ -61,12 +72,16 @@ class Comparison(NamedTuple):
             return Verdict.NOT_COMPARABLE
         if self.paper_misses:
             return Verdict.PAPER_MISSES
+        if self.is_noisy:
+            return Verdict.NOT_COMPARABLE
         return Verdict.AGREES if self.matches else Verdict.DIFFERS
 
     @property
-    def is_weak(self) -> bool:
-        scale = WEAK_NATS if self.column.key == c.LOG_Z.key else abs(self.paper.estimate.mean)
-        return self.verdict == Verdict.AGREES and (self.tolerance or 0.0) > scale
+    def is_noisy(self) -> bool:
+        if not (self.ours and self.matches):
+            return False
+        ours, paper = self.ours.mean, self.paper.estimate.mean
+        return abs(ours - paper) > CLOSE_NATS if self.column.key in NATS else not is_close(ours, paper)
 
     @property
     def remark(self) -> str:
@@ -76,14 +91,14 @@ class Comparison(NamedTuple):
         )
         remarks = {
             self.obstacle: self.obstacle,
+            NOISY: self.is_noisy,
             "the paper misses the truth": self.paper_misses and self.obstacle,
             f"ours {'agrees with' if self.matches else 'differs from'} the paper": (
-                self.verdict == Verdict.PAPER_MISSES
+                self.verdict == Verdict.PAPER_MISSES and not self.is_noisy
             ),
             "ours misses the truth": self.ours_misses,
             "ours is within its error of the truth": self.ours_misses is False
             and self.verdict in (Verdict.DIFFERS, Verdict.PAPER_MISSES),
-            "a weak test": self.is_weak,
             f"{evals and significant(evals.mean)} with every call counted": all_calls,
         }
         return "; ".join(str(remark) for remark, applies in remarks.items() if applies)
@@ -114,7 +129,10 @@ def _compare(row: Row, column: c.Column, printed: dict[str, Printed], floor: Est
             paper = paper._replace(stated=printed[c.STATED_ERROR.key].estimate.mean)
         if row.truth and row.runs:
             paper_misses = misses(paper, scatter(paper), row.truth, rounding)
-            ours_misses = ours and misses(ours, scatter(ours) or scatter(ours, paper), row.truth)
+            if ours:
+                # The paper's scatter can stand in for ours only at the paper's settings.
+                spread = scatter(ours) or (None if row.obstacle else scatter(ours, paper))
+                ours_misses = misses(ours, spread, row.truth)
 
     limit = None
     if key in TIMES:
@@ -164,7 +182,8 @@ def _tolerance(
     return tolerance(
         seeds.times(0.0 if is_floor else math.sqrt(1 + 1 / ours.size)),
         Error(paper.sd / math.sqrt(paper.size), paper.size - 1),
-        luck.times(math.sqrt(SETS_IN_OUR_MEAN + 1)),
+        # Our floor pairs each set with two others, so its mean is worth half as many independent pairs.
+        luck.times(math.sqrt(SETS_IN_OUR_MEAN / 2)),
     )
 
 
@@ -185,7 +204,10 @@ def comparison_grid(table: Table, comparisons: Sequence[Comparison]) -> Grid:
 
     headings = [*table.headings, "Quantity", "Paper", "Ours", "Truth", "Tolerance", "Verdict", "Remark"]
     title = f"Against the paper: {table.title}"
-    return Grid(table.label, title, headings, [*map(line, comparisons)], notes=[METHOD, *table.notes])
+    column_notes = dict.fromkeys(item.column.note for item in comparisons if item.column.note)
+    return Grid(
+        table.label, title, headings, [*map(line, comparisons)], notes=[METHOD, *table.notes, *column_notes]
+    )
 
 
 def comparison_records(table: Table, comparisons: Sequence[Comparison]) -> list[dict[str, object]]:

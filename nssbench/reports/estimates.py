@@ -23,6 +23,10 @@ def largest(values: Sequence[float]) -> Estimate:
     return Estimate(max(values), size=len(values))
 
 
+def tally(values: Sequence[float]) -> Estimate:
+    return Estimate(len(values), size=len(values))
+
+
 def root_mean_square(values: Sequence[float]) -> float:
     return math.hypot(*values) / math.sqrt(len(values))
 
@@ -31,7 +35,7 @@ def significant(value: float, digits: int = 3) -> str:
     if value == 0:
         return "0"
     mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
-    if -4 <= int(exponent) < 5:
+    if -4 <= int(exponent) < 4:
         return f"{float(f'{mantissa}e{exponent}'):.{max(0, digits - 1 - int(exponent))}f}"
     return f"{mantissa}e{int(exponent)}"
 
@@ -45,21 +49,26 @@ def show_roughly(estimate: Estimate) -> str:
 
 
 def show_score(estimate: Estimate) -> str:
-    """The scatter to two digits, unless that would give the mean more than three."""
+    """The scatter to two digits, or to one where the mean then has three or more."""
     size = max(abs(estimate.mean), estimate.sd or 0.0)
     if estimate.sd is None or not 1e-4 <= size < 1e5:
         return significant(estimate.mean) + (
             "" if estimate.sd is None else f" ± {significant(estimate.sd, 2)}"
         )
-    return _fixed(estimate, min(_decimals(estimate.sd or size, 2), _decimals(size, 3)))
+    sd = estimate.sd or size
+    return _fixed(
+        estimate, sorted([_decimals(size, 3), _decimals(max(sd, size / 1e4), 1), _decimals(sd, 2)])[1]
+    )
 
 
 def show_nats(estimate: Estimate) -> str:
     """A log density, where decimals matter and leading digits do not."""
-    error = estimate.sd or estimate.stated
+    error = estimate.stated if estimate.sd is None else estimate.sd
     if max(abs(estimate.mean), error or 0.0) >= 1e9:
         return show_score(estimate)
-    return _fixed(estimate, min(4, max(2, _decimals(error / 2, 1))) if error else 2)
+    if error is None or error >= 0.02:
+        return _fixed(estimate, 2)
+    return _fixed(estimate, 4 if 0 < (estimate.sd or 0) < 0.002 else 3)
 
 
 def _decimals(value: float, digits: int) -> int:

@@ -85,7 +85,7 @@ def as_terminal(grid: Grid) -> str:
             output += [wrap(section)] * bool(section)
             output += [aligned([_plain_entry(entry) for entry in line], panel) for line in lines]
     footnotes = [wrap(f"[{mark}] {note}", "    ") for mark, note in grid.footnotes.items()]
-    return "\n".join([*output, "", *footnotes, wrap(" ".join(grid.notes))]).rstrip()
+    return "\n".join([*output, "", *footnotes, *(wrap(note, GAP) for note in grid.notes)]).rstrip()
 
 
 def as_latex(grid: Grid) -> str:

@@ -3,32 +3,23 @@
 import json
 import os
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from nssbench.records import Record
 from nssbench.reports import columns as c
-from nssbench.reports.estimates import Estimate
+from nssbench.reports.estimates import tally
 from nssbench.reports.rows import cell_row, run_row, truth_row
-from nssbench.reports.stored import Cell, Run, Study
+from nssbench.reports.stored import Cell, Run, Study, grouped
 from nssbench.reports.table import Table
 
 RUNS = "runs"
 OPTIONS = ("precision", "max_seconds", "max_evals")
 # A run fills these in from its target, so they tell two rows apart only on one target.
 FROM_THE_TARGET = ("num_steps", "precision")
-SEEDS = c.Column(
-    "seeds",
-    "Seeds",
-    lambda record: 1,
-    lambda count: str(count.mean),
-    combine=lambda ones: Estimate(len(ones)),
-)
+SEEDS = c.Column("seeds", "Seeds", lambda record: 1, lambda count: str(count.size), combine=tally)
 COSTS = [c.ESS, c.EVALS, c.GRADIENTS, c.TRAINING, c.SAMPLING, c.COMPILE, c.ESS_PER_SECOND, c.ESS_PER_EVAL]
-
-Item = TypeVar("Item")
-Key = TypeVar("Key", bound=Hashable)
 
 
 class Group(NamedTuple):
@@ -59,7 +50,7 @@ class Group(NamedTuple):
 
 
 def runs_table(out: Path, runs: Sequence[Run], notes: Sequence[str] = ()) -> Table:
-    by_request = _grouped(runs, lambda run: run.record.get("group") or run.folder)
+    by_request = grouped(runs, lambda run: run.record.get("group") or run.folder)
     groups = [group for same in by_request.values() for group in _with_distinct_seeds(out, same)]
     groups.sort(
         key=lambda g: (g.label("target"), _order(g.target_settings), g.label("sampler"), _order(g.settings))
@@ -70,14 +61,9 @@ def runs_table(out: Path, runs: Sequence[Run], notes: Sequence[str] = ()) -> Tab
 def study_table(label: str, study: Study) -> Table:
     def group(cell: Cell) -> Group:
         plan = cell.plan
-        planned = plan | {
-            "settings": plan["paper_settings"],
-            "target_settings": plan["paper_target_settings"],
-        }
-        request = (
-            _request(cell.runs) | {"target_settings": plan["paper_target_settings"]} if cell.runs else planned
-        )
-        return Group(request, cell.runs, plan["tag"], cell)
+        request = _request(cell.runs) if cell.runs else {"settings": plan["paper_settings"]}
+        names = plan | {"target_settings": plan["paper_target_settings"]}
+        return Group(request | names, cell.runs, plan["tag"], cell)
 
     return _table(label, study.title, [group(cell) for cell in study.cells], [])
 
@@ -86,15 +72,15 @@ def _table(label: str, title: str, groups: Sequence[Group], notes: list[str]) ->
     metrics = c.metric_columns([run.record for group in groups for run in group.runs])
     measured = [c.LOG_Z, c.PARTIAL_LOG_Z, c.STATED_ERROR, *metrics]
     columns = [SEEDS, *measured, *COSTS]
-    by_target = _grouped(groups, lambda group: group.request["target"])
+    by_target = grouped(groups, lambda group: group.request["target"])
     target_keys = {name: _differing(g.target_settings for g in same) for name, same in by_target.items()}
-    by_sampler = _grouped(groups, lambda group: group.request["sampler"])
+    by_sampler = grouped(groups, lambda group: group.request["sampler"])
     sampler_keys = {name: _differing(g.settings for g in same) for name, same in by_sampler.items()}
     rows = []
-    for rivals in _grouped(groups, lambda group: group.problem).values():
+    for rivals in grouped(groups, lambda group: group.problem).values():
         first, target = rivals[0], rivals[0].request["target"]
         problem = _name(first.label("target"), first.target_settings, target_keys[target])
-        by_size = _grouped((run for group in rivals for run in group.runs), _num_draws)
+        by_size = grouped((run for group in rivals for run in group.runs), _num_draws)
         for size, runs in sorted(by_size.items()):
             truth = truth_row(target, (problem, _name("Truth", {}, (), _draws(size))), runs, measured)
             rows += [truth] if truth.values else []
@@ -122,7 +108,7 @@ def _with_distinct_seeds(out: Path, runs: list[Run]) -> list[Group]:
         lambda r: r.folder,
     ]
     for place in places:
-        parts = _grouped(runs, lambda run: (place(run), _num_draws(run)))  # noqa: B023
+        parts = grouped(runs, lambda run: (place(run), _num_draws(run)))  # noqa: B023
         if all(len({run.record.get("seed") for run in part}) == len(part) for part in parts.values()):
             break
     return [
@@ -162,10 +148,3 @@ def _differing(all_settings: Iterable[dict[str, Any]]) -> list[str]:
 def _order(settings: dict[str, Any]) -> list[tuple[str, float, str]]:
     """Numbers sort by their value, and all else as text."""
     return [(key, c.number(settings, key) or 0.0, str(value)) for key, value in sorted(settings.items())]
-
-
-def _grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
-    groups = defaultdict(list)
-    for item in items:
-        groups[key(item)].append(item)
-    return groups

@@ -163,3 +163,4 @@ text:
   plateau_steps: 7
   plateau_mmd: 0.11
   safe_batch_share: 0.5
+  last_dimension_without_drift: 30

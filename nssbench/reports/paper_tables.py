@@ -18,8 +18,9 @@ TARGET_NOTES = {
     "MMD and W2 use exact posterior draws.",
     "mog20": "The paper does not give its mixture at d = 20. Ours follows its recipe for d = 10.",
     "mog20_dominant": "The six-mode mixture is a reconstruction: the paper does not specify its own.",
-    "gp_mauna_loa": "The paper does not give the length of its Mauna Loa series, on which ln Z depends strongly.",
+    "gp_mauna_loa": "The paper gives no length for its Mauna Loa series, on which ln Z depends strongly.",
 }
+GYM_NOTE = "The paper's Gym scripts are not public: its settings and its MMD kernel are inferred."
 COSTS = [c.EVALS, c.PAPER_EVALS, c.SAMPLING, c.COMPILE, c.ESS, c.ESS_PER_SECOND, c.ESS_PER_EVAL]
 EVIDENCE = [c.LOG_Z, c.PARTIAL_LOG_Z, c.STATED_ERROR]
 SYNTHETIC = [*EVIDENCE, c.MMD_PAPER, c.W2_PAPER, c.MODE_ERROR, *COSTS]
@@ -62,7 +63,7 @@ def _truth_row(cells: Sequence[Cell], name: str, columns: Sequence[c.Column]) ->
     return [row] if row.values else []
 
 
-def _methods(columns: Sequence[c.Column]) -> Callable[[str, Study], Table]:
+def _methods(columns: Sequence[c.Column], notes: Sequence[str] = ()) -> Callable[[str, Study], Table]:
     """The paper's usual layout: for each problem the truth, then a row for each method."""
 
     def build(label: str, study: Study) -> Table:
@@ -71,7 +72,7 @@ def _methods(columns: Sequence[c.Column]) -> Callable[[str, Study], Table]:
         rows = []
         for cells in _by_target(study).values():
             rows += _truth_row(cells, "Truth", shown) + [_method_row(cell, shown) for cell in cells]
-        return _table(label, study, ("Problem", "Method"), shown, rows)
+        return _table(label, study, ("Problem", "Method"), shown, rows, notes)
 
     return build
 
@@ -87,8 +88,8 @@ def _overhead(label: str, study: Study) -> Table:
     for row in rows:
         row.names = (row.names[0].partition(" (")[0], row.names[1])
     notes = [
-        "Both problems have d = 20. A replay, the paper's (β), follows a pilot run's schedule in one lax.scan. "
-        "Its sampling time leaves out the pilot's; its compile time does not."
+        "Both problems have d = 20. A replay, the paper's (β), follows a pilot run's schedule in one "
+        "lax.scan. Its sampling time leaves out the pilot's; its compile time does not."
     ]
     return _table(label, study, ("Problem", "Method"), columns, rows, notes, Pivot(0, columns))
 
@@ -169,7 +170,8 @@ def _constrained_stats(label: str, study: Study) -> Table:
     notes = [
         "Mean ± standard deviation, over chains that start uniformly inside a contour of a Gaussian with "
         "condition number 100. A slice step counts both ends of its first bracket. The random walk proposes, "
-        "with 2.38²/d times the contour's covariance, until it stays inside. Counts do not depend on the device."
+        "with 2.38²/d times the contour's covariance, until it stays inside. Counts do not depend on the "
+        "device."
     ]
     if len(study.measurements) < len(study.manifest["measurements"]):
         notes.append("Unfinished: some dimensions are not stored. Run reproduce again.")
@@ -179,7 +181,7 @@ def _constrained_stats(label: str, study: Study) -> Table:
 
 LAYOUTS: dict[str, Callable[[str, Study], Table]] = {
     **dict.fromkeys(["synthetic", "mog40", "mog10", "funnel"], _methods(SYNTHETIC)),
-    "gym_all": _methods([*EVIDENCE, c.MMD, c.W2, *COSTS]),
+    "gym_all": _methods([*EVIDENCE, c.MMD, c.W2, *COSTS], [GYM_NOTE]),
     "gp": _methods(PREDICTIVE),
     "overhead": _overhead,
     "constrained_stats": _constrained_stats,

@@ -8,6 +8,7 @@ from nssbench.errors import UsageError
 from nssbench.records import RUN_FILE, write_text
 from nssbench.reports import stored
 from nssbench.reports.comparisons import Comparison, compare, comparison_grid, comparison_records
+from nssbench.reports.figures import write_budget_figure, write_figures
 from nssbench.reports.formats import as_csv, as_latex, as_markdown, as_terminal
 from nssbench.reports.generic_tables import runs_table, study_table
 from nssbench.reports.paper_tables import LAYOUTS
@@ -39,11 +40,13 @@ def write_reports(out: Path, studies: Sequence[str] | None = None) -> str:
     named = [study for name, study in found.items() if studies is None or name in studies]
     tables = {table.label: table for study in found.values() for table in study_tables(study)}
     shown = [label for study in named for label in study.manifest["tables"]]
-    if studies is None and (table := _runs_table(out)):
+    folders = stored.run_folders(out) if studies is None else []
+    if runs := stored.load_runs(folders):
+        table = runs_table(out, runs, _damage_notes(out, folders, runs))
         tables[table.label] = table
         # Runs that no study asked for are the user's own, and what they came to see.
         planned = {run.folder for study in named for cell in study.cells for run in cell.runs}
-        is_own = any(run.folder not in planned for row in table.rows for run in row.runs)
+        is_own = any(run.folder not in planned for run in runs)
         shown.insert(0 if is_own else len(shown), table.label)
     if not (found or tables):
         raise UsageError(
@@ -60,24 +63,22 @@ def write_reports(out: Path, studies: Sequence[str] | None = None) -> str:
         grids = [claims_grid(found), *([counts_grid(comparisons)] if comparisons else [])]
         write_text(out / SUMMARY_FILE, "\n".join(["# Verdicts\n", *(as_markdown(grid, 2) for grid in grids)]))
         places["Verdicts"] = out / SUMMARY_FILE
-    if figures := _write_figures(out, named):
-        places["Figures"] = Path(os.path.commonpath([path.parent for path in figures]))
+    figures, problems = _write_figures(out, named, runs)
+    if figures:
+        places["Figures"] = figures[0].parent
 
     main = [as_terminal(tables[MAIN_TABLE if MAIN_TABLE in shown else shown[0]].grid()), ""] if shown else []
-    return "\n".join([*main, *(f"{name + ':':13}{path}" for name, path in places.items())])
+    return "\n".join([*main, *(f"{name + ':':13}{path}" for name, path in places.items()), *problems])
 
 
 def study_tables(study: stored.Study) -> list[Table]:
     return [LAYOUTS.get(label, study_table)(label, study) for label in study.manifest["tables"]]
 
 
-def _runs_table(out: Path) -> Table | None:
-    folders = stored.run_folders(out)
-    runs = stored.load_runs(folders)
+def _damage_notes(out: Path, folders: Sequence[Path], runs: Sequence[stored.Run]) -> list[str]:
     damaged = sorted(set(folders) - {run.folder for run in runs})
     names = ", ".join(os.path.relpath(folder, out) for folder in damaged)
-    notes = [f"Left out, as their {RUN_FILE} cannot be read: {names}."] if damaged else []
-    return runs_table(out, runs, notes) if runs else None
+    return [f"Left out, as their {RUN_FILE} cannot be read: {names}."] if damaged else []
 
 
 def _write_table(out: Path, table: Table) -> Path:
@@ -96,10 +97,14 @@ def _write_comparison(out: Path, table: Table) -> list[Comparison]:
     return comparisons
 
 
-def _write_figures(out: Path, studies: Sequence[stored.Study]) -> list[Path]:
-    illustrated = [study for study in studies if study.manifest["figures"]]
-    if not illustrated:
-        return []
-    from nssbench.reports.figures import write_figures
-
-    return [path for study in illustrated for path in write_figures(out, study)]
+def _write_figures(
+    out: Path, studies: Sequence[stored.Study], runs: list[stored.Run]
+) -> tuple[list[Path], list[str]]:
+    """The files, and why any are missing. One study's damaged samples do not stop the others' figures."""
+    paths, problems = write_budget_figure(out, runs), []
+    for study in studies:
+        try:
+            paths += write_figures(out, study)
+        except UsageError as error:
+            problems.append(f"Figures of {study.manifest['study']} are missing or out of date. {error}")
+    return paths, problems

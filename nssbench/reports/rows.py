@@ -41,8 +41,8 @@ def run_row(key: str, names: tuple[str, ...], runs: Sequence[Run], columns: Sequ
     if partial := sum(record["status"] == "budget" for record in records):
         row.obstacle = row.obstacle or "a budget ended the run"
         row.notes.append(
-            f"A budget ended {_share(partial, runs)} early. These stay out of ln Z; the other columns show "
-            "what they had reached."
+            f"A budget ended {_share(partial, runs)} early. Such a run stays out of ln Z; the other columns "
+            "show what it had reached."
         )
     _note_warnings(row, [record for record in records if record["status"] == "ok"])
     if any(record.get("compile_cache_hit") for record in records):

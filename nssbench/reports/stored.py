@@ -3,8 +3,10 @@
 import os
 import zipfile
 import zlib
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,6 +22,9 @@ from nssbench.records import (
 
 # What reading a named array from a missing or damaged archive can raise.
 UNREADABLE = (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error)
+
+Item = TypeVar("Item")
+Key = TypeVar("Key", bound=Hashable)
 
 
 class Run(NamedTuple):
@@ -96,3 +101,11 @@ def run_folders(out: Path) -> list[Path]:
             folders.append(Path(folder))
         seen.add(place)
     return folders
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    """In order of first appearance."""
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return dict(groups)

@@ -33,7 +33,6 @@ def counts_grid(comparisons: Mapping[str, Sequence[Comparison]]) -> Grid:
         verdicts = Counter(item.verdict for item in items)
         counts = [
             *(verdicts[verdict] for verdict in Verdict),
-            sum(item.is_weak for item in items),
             sum(bool(item.ours_misses) for item in items),
         ]
         return [
@@ -45,7 +44,6 @@ def counts_grid(comparisons: Mapping[str, Sequence[Comparison]]) -> Grid:
     headings = [
         "Table",
         *map(str.capitalize, Verdict),
-        "Agrees by a weak test",
         "Ours misses the truth",
         "Details",
     ]

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from nssbench.reports.columns import Column
+from nssbench.reports.estimates import average
 from nssbench.reports.formats import DASH, Entry, Grid
 from nssbench.reports.rows import TRUTH, Row
 from nssbench.reports.stored import Run
@@ -51,7 +52,9 @@ class Table:
             record["true_log_z"] = row.truth and row.truth.mean
             for column in columns:
                 value = row.values.get(column.key)
-                record |= {column.key: value and value.mean, f"{column.key}_sd": value and value.sd}
+                record.setdefault(column.key, value and value.mean)
+                if column.combine is average:
+                    record[f"{column.key}_sd"] = value and value.sd
             records.append(record | {"device": "; ".join(hardware(row.runs)), "notes": " ".join(row.notes)})
         return records
 
@@ -61,7 +64,7 @@ class Table:
         )
 
         def marks_of(row: Row) -> str:
-            return ",".join(marks[note] for note in self._notes(row))
+            return ",".join(sorted(marks[note] for note in self._notes(row)))
 
         if self.pivot:
             columns = self.filled(self.pivot.columns) or self.pivot.columns

@@ -13,6 +13,9 @@ from nssbench.reports.estimates import Estimate, root_mean_square
 SIGNIFICANCE = 0.01
 # With one degree of freedom a difference would have to exceed 64 errors.
 MIN_DOF = 2
+# Errors too wide to tell apart two values this far from each other prove nothing.
+CLOSE_RATIO = 1.5
+CLOSE_NATS = 1.0
 
 
 class Verdict(StrEnum):
@@ -58,6 +61,10 @@ def tolerance(*errors: Error, sides: int = 2) -> float:
     inverse_dof = sum((error.size / total) ** 4 / error.dof for error in errors)
     dof = 1 / inverse_dof if inverse_dof else math.inf
     return float(special.stdtrit(dof, 1 - SIGNIFICANCE / sides)) * total
+
+
+def is_close(first: float, second: float) -> bool:
+    return abs(first - second) <= (CLOSE_RATIO - 1) * min(abs(first), abs(second))
 
 
 def misses(estimate: Estimate, spread: Error | None, truth: Estimate, rounding: float = 0.0) -> bool | None:
