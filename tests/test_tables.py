@@ -111,6 +111,7 @@ def test_the_latex_compiles_with_booktabs_alone(everything):
         ["pdflatex", "-halt-on-error", "-draftmode", document], cwd=folder, capture_output=True
     )
     assert done.returncode == 0, done.stdout[-1000:]
+    assert not re.search(rb"Float too large for page by \d{3}", done.stdout)
 
 
 def test_a_users_names_stay_text(everything):
@@ -259,10 +260,12 @@ def test_a_sweep_groups_seeds_and_shows_the_settings_that_differ(tmp_path):
     (tmp_path / "cut/run.json").write_text('{"format_ver')
     (tmp_path / "loop").symlink_to(tmp_path)
     assert "cannot be read: cut" in write_reports(tmp_path)
-    assert [(line["method"], line["seeds"]) for line in read_csv(tmp_path, "runs")] == [
-        ("Truth", ""),
-        ("nss (num_live=200)", "2"),
-        ("nss (num_live=1000)", "2"),
+    assert [
+        (line["method"], line["seeds"], line["sampler.num_live"]) for line in read_csv(tmp_path, "runs")
+    ] == [
+        ("Truth", "", ""),
+        ("nss (num_live=200)", "2", "200"),
+        ("nss (num_live=1000)", "2", "1000"),
     ]
 
 
@@ -278,7 +281,12 @@ def test_an_outside_method_has_dashes_and_a_floor_at_its_own_size(tmp_path):
     unknown = dict.fromkeys(["log_z", "log_z_error", "likelihood_evals"]) | {"seconds": {"sampling": None}}
     store(tmp_path / "nss")
     for seed, elbo in enumerate([-13.0, None]):
-        scored = {"num_draws": 300, "floor": {"mmd": 0.04}, "metrics": {"mmd": 0.1, "elbo": elbo}}
+        scored = {
+            "device": None,
+            "num_draws": 300,
+            "floor": {"mmd": 0.04},
+            "metrics": {"mmd": 0.1, "elbo": elbo},
+        }
         store(tmp_path / f"flow{seed}", seed, "flow", **unknown, **scored)
     write_reports(tmp_path)
     lines = by_method(tmp_path, "runs")
@@ -287,6 +295,7 @@ def test_an_outside_method_has_dashes_and_a_floor_at_its_own_size(tmp_path):
     assert [flow[key] for key in (*unknown.keys() - {"seconds"}, "ess_per_second")] == [""] * 4
     assert "left out, for: ELBO" in flow["notes"]
     assert lines["nss"]["elbo"] == ""
+    assert "Run on an unknown device." in markdown(tmp_path, "runs")
 
 
 def test_a_study_with_no_layout_gets_the_generic_one_with_its_tags(tmp_path):

@@ -109,9 +109,10 @@ def compare(table: Table) -> list[Comparison]:
     comparisons = []
     for row in table.rows:
         printed = printed_row(table.label, row.key)
-        floor = table.row(f"{row.key.partition('/')[0]}/{TRUTH}")
+        truth = table.row(f"{row.key.partition('/')[0]}/{TRUTH}")
+        floors = truth.values if truth else {}
         comparisons += [
-            _compare(row, column, printed, floor and floor.values.get(column.key))
+            _compare(row, column, printed, floors.get(column.key))
             for column in table.columns
             if column.key in printed
         ]
@@ -134,7 +135,7 @@ def _compare(row: Row, column: c.Column, printed: dict[str, Printed], floor: Est
                 spread = scatter(ours) or (None if row.obstacle else scatter(ours, paper))
                 ours_misses = misses(ours, spread, row.truth)
 
-    limit = None
+    limit = obstacle = None
     if key in TIMES:
         obstacle = "depends on the hardware"
     elif key == c.ESS.key and not row.key.endswith("/nss"):

@@ -59,7 +59,8 @@ def latex(text: str) -> str:
 def _latex_character(character: str) -> str:
     if character.isascii() or character in LATEX:
         return LATEX.get(character, character)
-    base, *accents = unicodedata.normalize("NFD", character)
-    if base.isascii() and len(accents) == 1 and accents[0] in LATEX_ACCENTS:
-        return f"\\{LATEX_ACCENTS[accents[0]]}{{{base}}}"
+    parts = unicodedata.normalize("NFD", character)
+    base, accent = parts[0], parts[1:]
+    if base.isascii() and accent in LATEX_ACCENTS:
+        return f"\\{LATEX_ACCENTS[accent]}{{{base}}}"
     return f"(U+{ord(character):04X})"

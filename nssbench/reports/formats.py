@@ -14,6 +14,8 @@ DASH = "–"
 TERMINAL_WIDTH = 110
 # The characters of \scriptsize that fit a line 6.5 inches long, as the paper's is.
 LATEX_WIDTH = 118
+# The lines that fit its page, and the rows that do so even if each has a section title.
+LATEX_LINES, LATEX_ROWS = 66, 30
 GAP = "  "
 
 
@@ -45,7 +47,11 @@ def as_markdown(grid: Grid, level: int = 1) -> str:
         return marks and f"<sup>{marks}</sup>"
 
     rules = ["--:" if _is_numeric(grid, index) else "---" for index in range(len(grid.headings))]
-    lines = [map(escape.markdown, grid.headings), rules, *(map(entry_text, line) for line in grid.lines)]
+    lines = [
+        [*map(escape.markdown, grid.headings)],
+        rules,
+        *([*map(entry_text, line)] for line in grid.lines),
+    ]
     parts = [
         f"{'#' * level} {escape.markdown(grid.title)}",
         "\n".join(f"| {' | '.join(line)} |" for line in lines),
@@ -89,32 +95,35 @@ def as_terminal(grid: Grid) -> str:
 
 
 def as_latex(grid: Grid) -> str:
-    """A float that needs the booktabs package alone."""
-    panels = []
+    """Needs the booktabs package alone. A table too long for one page goes on in further floats."""
+    blocks = [[rf"\caption{{{escape.latex(grid.title)}}}\label{{tab:{grid.label}}}\medskip"]]
     for panel in _panels(grid, LATEX_WIDTH):
-        body = [" & ".join(escape.latex(grid.headings[index]) for index in panel) + r" \\"]
-        for section, lines in _sections(grid):
-            body.append(r"\midrule")
-            if section:
-                body.append(rf"\multicolumn{{{len(panel)}}}{{l}}{{\textit{{{escape.latex(section)}}}}} \\")
-            body += [" & ".join(_latex_entry(line[index]) for index in panel) + r" \\" for line in lines]
-        begin = rf"\begin{{tabular}}{{l{'r' * (len(panel) - 1)}}}"
-        panels += [begin, r"\toprule", *body, r"\bottomrule", r"\end{tabular}\par\medskip"]
-    notes = [rf"$^\mathrm{{{mark}}}$ {escape.latex(note)}\par" for mark, note in grid.footnotes.items()]
-    return "\n".join(
-        [
-            r"% Needs \usepackage{booktabs}.",
-            r"\begin{table}[htbp]",
-            rf"\caption{{{escape.latex(grid.title)}}}",
-            rf"\label{{tab:{grid.label}}}",
-            r"\medskip\centering\scriptsize\setlength{\tabcolsep}{4pt}",
-            *panels,
-            r"\raggedright",
-            *notes,
-            escape.latex(" ".join(grid.notes)) + r"\par",
-            "\\end{table}\n",
-        ]
-    )
+        for start in range(0, len(grid.lines), LATEX_ROWS):
+            blocks.append(_tabular(grid._replace(lines=grid.lines[start : start + LATEX_ROWS]), panel))
+    notes = [rf"$^\mathrm{{{mark}}}$ {escape.latex(note)}" for mark, note in grid.footnotes.items()]
+    for note in [*notes, *map(escape.latex, grid.notes)]:
+        # A line of the source stands for a line on the page.
+        text = rf"{{\raggedright {note}\par}}"
+        blocks.append(textwrap.wrap(text, LATEX_WIDTH, break_long_words=False, break_on_hyphens=False))
+
+    pages: list[list[str]] = [[]]
+    for block in blocks:
+        if len(pages[-1]) + len(block) > LATEX_LINES and len(pages[-1]) > 1:
+            pages.append([])
+        pages[-1] += block
+    begin = r"\begin{table}[htbp]\centering\scriptsize\setlength{\tabcolsep}{3.5pt}"
+    floats = ["\n".join([begin, *page, "\\end{table}\n"]) for page in pages]
+    return "% Needs \\usepackage{booktabs}.\n" + "\\clearpage\n".join(floats)
+
+
+def _tabular(grid: Grid, panel: Sequence[int]) -> list[str]:
+    heading = " & ".join(escape.latex(grid.headings[index]) for index in panel)
+    body = [rf"\begin{{tabular}}{{l{'r' * (len(panel) - 1)}}}\toprule", rf"{heading} \\"]
+    for section, lines in _sections(grid):
+        title = rf" \multicolumn{{{len(panel)}}}{{l}}{{\textit{{{escape.latex(section)}}}}} \\"
+        body.append(r"\midrule" + title * bool(section))
+        body += [" & ".join(_latex_entry(line[index]) for index in panel) + r" \\" for line in lines]
+    return [*body, r"\bottomrule\end{tabular}\par\medskip"]
 
 
 def _latex_entry(entry: Entry) -> str:

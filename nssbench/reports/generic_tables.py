@@ -1,28 +1,30 @@
 """The layout for any runs: a sweep, scored files, or a study with no layout of its own."""
 
+import functools
 import json
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from nssbench.records import Record
 from nssbench.reports import columns as c
 from nssbench.reports.estimates import tally
 from nssbench.reports.rows import cell_row, run_row, truth_row
-from nssbench.reports.stored import Cell, Run, Study, grouped
+from nssbench.reports.stored import OPTIONS, Cell, Run, Study, grouped, request_of
 from nssbench.reports.table import Table
 
 RUNS = "runs"
-OPTIONS = ("precision", "max_seconds", "max_evals")
 # A run fills these in from its target, so they tell two rows apart only on one target.
 FROM_THE_TARGET = ("num_steps", "precision")
 SEEDS = c.Column("seeds", "Seeds", lambda record: 1, lambda count: str(count.size), combine=tally)
 COSTS = [c.ESS, c.EVALS, c.GRADIENTS, c.TRAINING, c.SAMPLING, c.COMPILE, c.ESS_PER_SECOND, c.ESS_PER_EVAL]
 
 
-class Group(NamedTuple):
+@dataclass
+class Group:
     """One row's runs. `request` is one of their records, or its stand-in for a cell that has none."""
 
     request: Record
@@ -38,7 +40,7 @@ class Group(NamedTuple):
     def target_settings(self) -> dict[str, Any]:
         return self.request.get("target_settings") or {}
 
-    @property
+    @functools.cached_property
     def settings(self) -> dict[str, Any]:
         settings = (self.request.get("settings") or {}) | {key: self.request.get(key) for key in OPTIONS}
         return {
@@ -61,7 +63,7 @@ def runs_table(out: Path, runs: Sequence[Run], notes: Sequence[str] = ()) -> Tab
 def study_table(label: str, study: Study) -> Table:
     def group(cell: Cell) -> Group:
         plan = cell.plan
-        request = _request(cell.runs) if cell.runs else {"settings": plan["paper_settings"]}
+        request = request_of(cell.runs) if cell.runs else {"settings": plan["paper_settings"]}
         names = plan | {"target_settings": plan["paper_target_settings"]}
         return Group(request | names, cell.runs, plan["tag"], cell)
 
@@ -75,7 +77,6 @@ def _table(label: str, title: str, groups: Sequence[Group], notes: list[str]) ->
     by_target = grouped(groups, lambda group: group.request["target"])
     target_keys = {name: _differing(g.target_settings for g in same) for name, same in by_target.items()}
     by_sampler = grouped(groups, lambda group: group.request["sampler"])
-    sampler_keys = {name: _differing(g.settings for g in same) for name, same in by_sampler.items()}
     rows = []
     for rivals in grouped(groups, lambda group: group.problem).values():
         first, target = rivals[0], rivals[0].request["target"]
@@ -86,15 +87,30 @@ def _table(label: str, title: str, groups: Sequence[Group], notes: list[str]) ->
             rows += [truth] if truth.values else []
         for group in rivals:
             sampler = group.request["sampler"]
-            here = _differing(rival.settings for rival in rivals if rival.request["sampler"] == sampler)
-            keys = [key for key in sampler_keys[sampler] if key in here or key not in FROM_THE_TARGET]
+            keys = _telling_settings(group, by_sampler[sampler], rivals)
             sizes = sorted({_num_draws(run) for run in group.runs})
             method = _name(group.label("sampler"), group.settings, keys, group.remark, *map(_draws, sizes))
             if group.cell:
                 rows.append(cell_row(group.cell, (problem, method), columns))
             else:
                 rows.append(run_row(f"{target}/{sampler}/", (problem, method), group.runs, columns))
+    for namesakes in grouped(rows, lambda row: row.names).values():
+        for row in namesakes if namesakes[1:] else []:
+            row.notes += [f"Stored in {run.folder.name}." for run in row.runs[:1]]
     return Table(label, title, ("Problem", "Method"), columns, rows, notes)
+
+
+def _telling_settings(group: Group, same_sampler: Sequence[Group], rivals: Sequence[Group]) -> list[str]:
+    """Those that vary on its own problem, and those in which it departs from most rows of its sampler."""
+    varied = _differing(
+        rival.settings for rival in rivals if rival.request["sampler"] == group.request["sampler"]
+    )
+
+    def is_unusual(key: str) -> bool:
+        alike = sum(other.settings.get(key) == group.settings[key] for other in same_sampler)
+        return key not in FROM_THE_TARGET and 2 * alike <= len(same_sampler)
+
+    return [key for key in group.settings if key in varied or is_unusual(key)]
 
 
 def _with_distinct_seeds(out: Path, runs: list[Run]) -> list[Group]:
@@ -112,14 +128,9 @@ def _with_distinct_seeds(out: Path, runs: list[Run]) -> list[Group]:
         if all(len({run.record.get("seed") for run in part}) == len(part) for part in parts.values()):
             break
     return [
-        Group(_request(part), part, f"in {os.path.relpath(folder, out)}" if folder else None)
+        Group(request_of(part), part, f"in {os.path.relpath(folder, out)}" if folder else None)
         for (folder, _), part in parts.items()
     ]
-
-
-def _request(runs: Sequence[Run]) -> Record:
-    """A finished run's settings have their defaults filled in."""
-    return min(runs, key=lambda run: run.failed).record
 
 
 def _num_draws(run: Run) -> int:

@@ -23,6 +23,8 @@ from nssbench.records import (
 # What reading a named array from a missing or damaged archive can raise.
 UNREADABLE = (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error)
 
+OPTIONS = ("precision", "max_seconds", "max_evals")
+
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
 
@@ -101,6 +103,11 @@ def run_folders(out: Path) -> list[Path]:
             folders.append(Path(folder))
         seen.add(place)
     return folders
+
+
+def request_of(runs: Iterable[Run]) -> Record:
+    """The record that best says what seeds of one group ran: a finished one has its defaults filled in."""
+    return min(runs, key=lambda run: run.failed).record
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:

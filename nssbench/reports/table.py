@@ -11,7 +11,7 @@ from nssbench.reports.columns import Column
 from nssbench.reports.estimates import average
 from nssbench.reports.formats import DASH, Entry, Grid
 from nssbench.reports.rows import TRUTH, Row
-from nssbench.reports.stored import Run
+from nssbench.reports.stored import OPTIONS, Run, request_of
 
 SCATTER = "Values are means over {seeds}; ± is their standard deviation, not the error of the mean."
 FLOOR = "Truth gives the true ln Z, and the floor: what a second set of reference draws scores."
@@ -55,7 +55,8 @@ class Table:
                 record.setdefault(column.key, value and value.mean)
                 if column.combine is average:
                     record[f"{column.key}_sd"] = value and value.sd
-            records.append(record | {"device": "; ".join(hardware(row.runs)), "notes": " ".join(row.notes)})
+            record |= {"device": "; ".join(hardware(row.runs)), "notes": " ".join(row.notes)}
+            records.append(record | (_request(row.runs) if row.runs else {}))
         return records
 
     def grid(self) -> Grid:
@@ -116,10 +117,10 @@ class Table:
             notes.append("Each value is from one run." if sizes == [1] else SCATTER.format(seeds=seeds))
         if any(row.key.endswith(f"/{TRUTH}") and len(row.values) > 1 for row in self.rows):
             notes.append(FLOOR)
-        if self._hardware:
-            precisions = sorted({run.record.get("precision") or "" for run in self._runs()} - {""})
-            precision = f", in {' and '.join(precisions)}" if precisions else ""
-            notes.append(f"Run on {'; '.join(self._hardware)}{precision}.")
+        if len(self._hardware) == 1:
+            notes.append(f"Run on {self._hardware[0]}.")
+        precisions = sorted({run.record.get("precision") or "" for run in self._runs()} - {""})
+        notes += [f"Precision: {' and '.join(precisions)}."] * bool(precisions)
         return list(dict.fromkeys(filter(None, notes)))
 
 
@@ -127,11 +128,22 @@ def hardware(runs: Sequence[Run]) -> list[str]:
     """Each device and number of cores that the runs had."""
 
     def describe(run: Run) -> str:
+        if not run.record.get("device"):
+            return "an unknown device"
         cores = len(run.record.get("cores") or [])
         device = f"{run.record['device'].upper()} ({run.record.get('device_name')})"
         return f"{device}, {cores} core{'s' * (cores > 1)} a run" if cores else device
 
-    return sorted({describe(run) for run in runs if run.record.get("device")})
+    return sorted({describe(run) for run in runs if "error" not in run.record})
+
+
+def _request(runs: Sequence[Run]) -> dict[str, object]:
+    """What was run, under the names of the command line."""
+    record = request_of(runs)
+    request = {key: record.get(key) for key in ("target", "sampler", *OPTIONS)}
+    for group, key in {"target": "target_settings", "sampler": "settings"}.items():
+        request |= {f"{group}.{name}": value for name, value in (record.get(key) or {}).items()}
+    return request
 
 
 def _entry(row: Row, column: Column) -> Entry:
