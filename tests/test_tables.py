@@ -298,11 +298,14 @@ def test_an_outside_method_has_dashes_and_a_floor_at_its_own_size(tmp_path):
     assert "Run on an unknown device." in markdown(tmp_path, "runs")
 
 
-def test_a_study_with_no_layout_gets_the_generic_one_with_its_tags(tmp_path):
+@pytest.mark.parametrize(
+    ("labels", "label"), [(["a"], "a"), ([], "mine"), (["../x y"], "___x_y"), (["scaling"], "scaling_own")]
+)
+def test_a_study_with_no_layout_gets_the_generic_one_with_its_tags(tmp_path, labels, label):
     manifest = store_study(tmp_path, "overhead")
-    write_record(tmp_path / "studies/mine.json", manifest | {"tables": ["mine"]})
+    write_record(tmp_path / "studies/mine.json", manifest | {"study": "mine", "tables": labels})
     write_study_tables(tmp_path, "mine")
-    assert "NSS (replay)" in by_method(tmp_path, "mine")
+    assert "NSS (replay)" in by_method(tmp_path, label)
     assert not (tmp_path / "comparisons").exists()
 
 

@@ -128,6 +128,14 @@ _TEXT_PROTOCOL = (
     "W2, on 1000 draws (unless a row gives fewer) against exact or long-run NUTS draws of the posterior."
 )
 _PREDICTION = "Test NLL (summed over the test months) and RMSE are in standardised units."
+_TRANSPORT = (
+    "Exact W2 and Sinkhorn (the debiased divergence) use the draws of MMD and W2, at squared Euclidean cost."
+)
+_COVERAGE = "Entropic coverage is 0 if one mode has all the draws, and 1 if every mode has as many."
+_DENSITY = (
+    "ELBO, EUBO, importance ln Z and the reverse and forward ESS (shares of the draws) come from a method's "
+    "own log density. The ELBO lies below ln Z, and the EUBO above."
+)
 MMD_PAPER = _metric("mmd_paper", "MMD (200)", _PAPER_PROTOCOL)
 W2_PAPER = _metric("sliced_w2_paper", "W2 (200)", _PAPER_PROTOCOL)
 MMD = _metric("mmd", "MMD", _TEXT_PROTOCOL)
@@ -143,14 +151,15 @@ _METRICS = [
     MODE_ERROR,
     MMD_PAPER,
     W2_PAPER,
-    _metric("w2", "Exact W2"),
-    _metric("sinkhorn", "Sinkhorn"),
+    _metric("w2", "Exact W2", _TRANSPORT),
+    _metric("sinkhorn", "Sinkhorn", _TRANSPORT),
     _metric("modes_covered", "Modes covered"),
-    _metric("entropic_mode_coverage", "Entropic coverage"),
-    _metric("elbo", "ELBO", show=show_nats),
-    _metric("eubo", "EUBO", show=show_nats),
-    _metric("reverse_ess", "Reverse ESS"),
-    _metric("forward_ess", "Forward ESS"),
+    _metric("entropic_mode_coverage", "Entropic coverage", _COVERAGE),
+    _metric("elbo", "ELBO", _DENSITY, show_nats),
+    _metric("eubo", "EUBO", _DENSITY, show_nats),
+    _metric("importance_log_z", "Importance ln Z", _DENSITY, show_nats),
+    _metric("reverse_ess", "Reverse ESS", _DENSITY),
+    _metric("forward_ess", "Forward ESS", _DENSITY),
     TEST_NLL,
     TEST_RMSE,
 ]

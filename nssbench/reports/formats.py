@@ -47,7 +47,7 @@ def as_markdown(grid: Grid, level: int = 1) -> str:
         return marks and f"<sup>{marks}</sup>"
 
     rules = ["--:" if _is_numeric(grid, index) else "---" for index in range(len(grid.headings))]
-    lines = [
+    lines: list[list[str]] = [
         [*map(escape.markdown, grid.headings)],
         rules,
         *([*map(entry_text, line)] for line in grid.lines),
@@ -63,10 +63,10 @@ def as_markdown(grid: Grid, level: int = 1) -> str:
 
 def as_csv(records: Sequence[Mapping[str, object]]) -> str:
     keys = list(dict.fromkeys(key for record in records for key in record))
+    lines: list[Sequence[object]] = [keys, *([record.get(key) for key in keys] for record in records)]
     file = io.StringIO()
     csv.writer(file, lineterminator="\n").writerows(
-        [escape.spreadsheet(value) if isinstance(value, str) else value for value in line]
-        for line in [keys, *([record.get(key) for key in keys] for record in records)]
+        [escape.spreadsheet(value) if isinstance(value, str) else value for value in line] for line in lines
     )
     return file.getvalue()
 

@@ -144,7 +144,7 @@ def _draws(size: int) -> str | None:
 
 def _name(label: str, settings: dict[str, Any], keys: Iterable[str], *remarks: str | None) -> str:
     details = [f"{key}={settings[key]}" for key in keys if settings.get(key) is not None]
-    details += filter(None, remarks)
+    details += map(str, filter(None, remarks))
     return f"{label} ({', '.join(details)})" if details else label
 
 

@@ -81,7 +81,7 @@ def _overhead(label: str, study: Study) -> Table:
     seconds = c.SAMPLING._replace(
         read=lambda record: c.number(record, "diagnostics", "replay_seconds") or c.SAMPLING.read(record)
     )
-    columns = [seconds, c.COMPILE, c.PARTIAL_LOG_Z, c.LOG_Z]
+    columns = [c.LOG_Z, c.PARTIAL_LOG_Z, seconds, c.COMPILE]
     rows = []
     for cells in _by_target(study).values():
         rows += [_method_row(cell, columns) for cell in cells] + _truth_row(cells, "Analytic", columns)

@@ -1,16 +1,18 @@
 """Writes the tables, comparisons, figures and summary of a folder of stored runs."""
 
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from nssbench.errors import UsageError
 from nssbench.records import RUN_FILE, write_text
 from nssbench.reports import stored
+from nssbench.reports.claims import claims
 from nssbench.reports.comparisons import Comparison, compare, comparison_grid, comparison_records
 from nssbench.reports.figures import write_budget_figure, write_figures
 from nssbench.reports.formats import as_csv, as_latex, as_markdown, as_terminal
-from nssbench.reports.generic_tables import runs_table, study_table
+from nssbench.reports.generic_tables import RUNS, runs_table, study_table
 from nssbench.reports.paper_tables import LAYOUTS
 from nssbench.reports.run_summary import summarise_run
 from nssbench.reports.summary import COMPARISONS_FOLDER, TABLES_FOLDER, claims_grid, counts_grid
@@ -39,7 +41,7 @@ def write_reports(out: Path, studies: Sequence[str] | None = None) -> str:
     found = stored.load_studies(out)
     named = [study for name, study in found.items() if studies is None or name in studies]
     tables = {table.label: table for study in found.values() for table in study_tables(study)}
-    shown = [label for study in named for label in study.manifest["tables"]]
+    shown = [label for study in named for label in _labels(study)]
     folders = stored.run_folders(out) if studies is None else []
     if runs := stored.load_runs(folders):
         table = runs_table(out, runs, _damage_notes(out, folders, runs))
@@ -59,7 +61,7 @@ def write_reports(out: Path, studies: Sequence[str] | None = None) -> str:
     places = {"Tables": out / TABLES_FOLDER} if tables else {}
     if comparisons:
         places["Comparisons"] = out / COMPARISONS_FOLDER
-    if found:
+    if comparisons or any(name in found for claim in claims() for name in claim.studies):
         grids = [claims_grid(found), *([counts_grid(comparisons)] if comparisons else [])]
         write_text(out / SUMMARY_FILE, "\n".join(["# Verdicts\n", *(as_markdown(grid, 2) for grid in grids)]))
         places["Verdicts"] = out / SUMMARY_FILE
@@ -72,7 +74,17 @@ def write_reports(out: Path, studies: Sequence[str] | None = None) -> str:
 
 
 def study_tables(study: stored.Study) -> list[Table]:
-    return [LAYOUTS.get(label, study_table)(label, study) for label in study.manifest["tables"]]
+    return [LAYOUTS.get(label, study_table)(label, study) for label in _labels(study)]
+
+
+def _labels(study: stored.Study) -> list[str]:
+    """A user's study gets a table even if it names none, and never takes the place of one of ours."""
+    name, taken = study.manifest["study"], {*LAYOUTS, RUNS}
+    labels = study.manifest["tables"] or ([] if study.manifest["figures"] else [name])
+    labels = [re.sub(r"[^A-Za-z0-9_-]", "_", str(label)) for label in labels]
+    return [
+        f"{label}_own" if label in taken and (label != name or label == RUNS) else label for label in labels
+    ]
 
 
 def _damage_notes(out: Path, folders: Sequence[Path], runs: Sequence[stored.Run]) -> list[str]:

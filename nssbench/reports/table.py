@@ -72,14 +72,14 @@ class Table:
             index = self.pivot.name
             by_names = {(row.names[1 - index], row.names[index]): row for row in self.rows}
             down, across = (list(dict.fromkeys(names[side] for names in by_names)) for side in (0, 1))
-            headings = [self.headings[1 - index]] + [
-                f"{name}: {column.heading}" if columns[1:] else name for name in across for column in columns
-            ]
-            lines = [[Entry(name)] for name in down]
-            for line, name in itertools.product(lines, across):
-                row = by_names.get((line[0].text, name), Row("", ()))
-                *entries, last = (_entry(row, column) for column in columns)
-                line += [*entries, last._replace(marks=marks_of(row))]
+            headings, lines = [self.headings[1 - index]], [[Entry(name)] for name in down]
+            for column, name in itertools.product(columns, across):
+                headings.append(f"{name}: {column.heading}" if columns[1:] else name)
+                for line in lines:
+                    row = by_names.get((line[0].text, name), Row("", ()))
+                    line.append(
+                        _entry(row, column)._replace(marks=marks_of(row) if column is columns[0] else "")
+                    )
         else:
             columns = self.filled(self.columns)
             headings = [*self.headings, *(column.heading for column in columns)]
