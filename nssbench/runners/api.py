@@ -14,6 +14,7 @@ from nssbench.runners.environment import describe_environment, disk_cache_hits, 
 from nssbench.runners.options import Options, read_options
 from nssbench.runners.scoring import score
 from nssbench.runners.user_code import explain
+from nssbench.samplers.callbacks import callback_errors
 from nssbench.samplers.driver import Control, make_key
 from nssbench.samplers.flatten import check_prior, flatten
 from nssbench.samplers.health import check_health
@@ -21,6 +22,7 @@ from nssbench.samplers.model import Model
 from nssbench.samplers.plugin import Plugin
 from nssbench.samplers.precision import precision_of
 from nssbench.samplers.sampler import Sampler
+from nssbench.targets.derived import derive
 from nssbench.targets.target import Target
 
 # A model holds its compiled samplers, which therefore live as long as their target does.
@@ -69,7 +71,7 @@ class Prepared(NamedTuple):
         precision = self.model.dtype.name
         control = Control(self.options.max_seconds or math.inf, self.options.max_evals or math.inf, progress)
         with jax_scope(precision):
-            with disk_cache_hits() as hits:
+            with disk_cache_hits() as hits, callback_errors():
                 result = self.sampler.sample(self.model, make_key(self.options.seed), control)
             started = time.perf_counter()
             check_health(result)
@@ -83,11 +85,13 @@ class Prepared(NamedTuple):
 
     def _analyse(self, result: Result) -> None:
         try:
+            derived = derive(self.target, result.samples)
+            result.arrays |= {f"derived/{name}": values for name, values in derived.items()}
             score(result, self.target)
         except Exception as error:
             # The samples may have taken days.
             result.status = "failed"
-            result.warnings.append(f"The samples are kept, but scoring them raised {explain(error)}")
+            result.warnings.append(f"The samples are kept, but analysing them raised {explain(error)}")
 
 
 def prepare(
@@ -115,5 +119,6 @@ def model_of(target: Target, precision: str) -> tuple[Model, list[str]]:
     models = _models.setdefault(target, {})
     if precision not in models:
         with jax_scope(precision):
-            models[precision] = flatten(target.prior, target.log_likelihood, precision)
+            model, names = flatten(target.prior, target.log_likelihood, precision)
+        models[precision] = model, list(target.names or names)
     return models[precision]

@@ -13,10 +13,11 @@ from nssbench.runners.api import choose_precision, model_of
 from nssbench.runners.components import load_target
 from nssbench.runners.environment import jax_scope
 from nssbench.runners.user_code import explain
+from nssbench.samplers.callbacks import callback_errors
 from nssbench.samplers.driver import make_key
 from nssbench.samplers.flatten import flatten
 from nssbench.samplers.model import Model
-from nssbench.targets.target import Target
+from nssbench.targets.target import Draws, Target
 
 # A costly likelihood gets as many draws as fit in this time.
 SECONDS_PER_BATCH = 0.3
@@ -53,30 +54,27 @@ def examine(target: Target, precision: str | None = None) -> Iterator[Finding]:
     shown = ", ".join(names if len(names) <= 6 else [*names[:4], "…", names[-1]])
     yield Finding("ok", "shapes", f"{len(names)} parameter(s) in {precision}: {shown}.")
     try:
-        with jax_scope(precision):
+        with jax_scope(precision), callback_errors():
             trial = _Trial(target, model)
             findings = [trial.values()]
             if np.isfinite(trial.log_likelihood).any():
                 findings += [trial.determinism(), trial.gradients(), trial.rounding(), trial.cost()]
         yield from findings
     except Exception as error:
-        yield Finding("FAULT", "values", f"Evaluating the target raised {explain(error)}. Fix it.")
-    if target.reference or target.modes:
-        yield _check_answers(target, len(names))
+        yield Finding("FAULT", "values", explain(error))
+    if target.reference:
+        yield _check_reference(target.reference, len(names))
 
 
-def _check_answers(target: Target, columns: int) -> Finding:
+def _check_reference(reference: Draws, columns: int) -> Finding:
     try:
-        given = {"mode means": target.modes.means} if target.modes else {}
-        if target.reference:
-            given["reference draws"] = target.reference(np.random.default_rng(0), NUM_BEST)
+        rows = np.asarray(reference(np.random.default_rng(0), MIN_DRAWS), float)
     except Exception as error:
-        return Finding("FAULT", "answers", f"Drawing from the reference raised {explain(error)}. Fix it.")
-    for name, rows in given.items():
-        if np.shape(rows)[1:] != (columns,) or not np.isfinite(rows).all():
-            advice = f"They must be finite, with shape (n, {columns})."
-            return Finding("FAULT", "answers", f"The {name} have shape {np.shape(rows)}. {advice}")
-    return Finding("ok", "answers", f"The {' and the '.join(given)} have the right shape.")
+        return Finding("FAULT", "reference", explain(error))
+    if rows.shape != (MIN_DRAWS, columns) or not np.isfinite(rows).all():
+        advice = f"They must be finite, with shape ({MIN_DRAWS}, {columns})."
+        return Finding("FAULT", "reference", f"{MIN_DRAWS} draws have shape {rows.shape}. {advice}")
+    return Finding("ok", "reference", "Its draws are finite, and have the right shape.")
 
 
 def _batched(function: Callable[[Any], Any]) -> Callable[[Any], np.ndarray]:

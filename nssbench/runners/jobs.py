@@ -119,8 +119,8 @@ class RunJob(Job):
     def execute(self, folder: Path, progress: Callable[[int], object] = lambda evals: None) -> None:
         header, prepared = self.header, self._prepare()
         result = prepared.execute(progress)
-        truth = prepared.target.truth
-        floor = {} if result.status == "failed" else _floor(self._target_key, self.options.seed)
+        truth, precision = prepared.target.truth, prepared.model.dtype.name
+        floor = {} if result.status == "failed" else _floor(self._target_key, self.options.seed, precision)
         store.save_result(
             folder, header | {"truth": truth._asdict() if truth else None, "floor": floor}, result
         )
@@ -173,10 +173,13 @@ def _target(key: str) -> Any:
 
 
 @functools.cache
-def _floor(target_key: str, seed: int) -> dict[str, float]:
+def _floor(target_key: str, seed: int, precision: str) -> dict[str, float]:
+    from nssbench.runners.environment import jax_scope
     from nssbench.runners.scoring import floor
 
-    return floor(_target(target_key), seed)
+    target = _target(target_key)
+    with jax_scope(precision):
+        return floor(target, seed)
 
 
 def _folder_name(name: str) -> str:
