@@ -41,7 +41,7 @@ def split_columns(
             fields[FIELDS[name]] = values[:, column].copy()
         elif name is not None and NEVER_COORDINATES.fullmatch(name):
             unused.append(column)
-        elif name is None or not (name == "skip" or BOOKKEEPING.fullmatch(name)):
+        elif name is None or not _is_bookkeeping(name, values[:, column]):
             unknown.append(column)
     if unknown[:1] == [0] and _has_index(values):
         del unknown[0]
@@ -87,6 +87,10 @@ def _find_parameters(header: list[str], names: Sequence[str]) -> dict[str, int]:
         if name:
             found[name] = column
     return found
+
+
+def _is_bookkeeping(name: str, values: np.ndarray) -> bool:
+    return name in ("skip", "") or bool(BOOKKEEPING.fullmatch(name) and np.all(values == np.round(values)))
 
 
 def _has_index(values: np.ndarray) -> bool:

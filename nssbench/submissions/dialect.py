@@ -42,6 +42,9 @@ class Dialect(NamedTuple):
 def sniff(lines: list[str], dimension: int) -> Dialect:
     """The dialect under which most cells are numbers. `1,5` is two of them, unless one is wanted."""
     dialects = [Dialect(delimiter, decimal) for delimiter in (",", ";", "\t", "|", None) for decimal in ".,"]
+    # Split at its decimal commas, a row with semicolons or tabs would give false numbers.
+    if all(re.search(r"\d[;\t|]|[;\t|]-?\d", line) and not re.search(r",\s", line) for line in lines):
+        dialects = [dialect for dialect in dialects if dialect.delimiter != ","]
     if dimension == 1:
         dialects.insert(0, Dialect(";", ","))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from nssbench.errors import UsageError
 from nssbench.submissions.files import existing_file, read_file
-from nssbench.submissions.vocabulary import FIELDS, plain
+from nssbench.submissions.vocabulary import FIELDS, PER_SAMPLE, plain
 
 
 def is_path(source: Any) -> bool:
@@ -18,7 +18,7 @@ def is_path(source: Any) -> bool:
 def named_arrays(source: Any, names: Sequence[str]) -> dict[str, np.ndarray]:
     """A lone array or a table is called `samples`, and a table's header `names`."""
     if is_path(source):
-        known = {*map(plain, names), *FIELDS} - {key for key, field in FIELDS.items() if field == "method"}
+        known = {*map(plain, names), *(key for key, field in FIELDS.items() if field in PER_SAMPLE)}
         arrays = read_file(existing_file(source), lambda heading: plain(heading) in known, len(names))
     elif isinstance(source, Mapping):
         arrays = {str(name): _as_array(value) for name, value in source.items() if value is not None}

@@ -42,7 +42,11 @@ def read_head(lines: list[str], is_known: Callable[[str], bool], dimension: int)
     width = Counter(map(len, numeric)).most_common(1)[0][0]
     cells = list(zip(*(row for row in numeric if len(row) == width), strict=True))
     filled = max(column for column in range(width) if any(cells[column])) + 1
-    columns = [column for column in range(width) if any(map(dialect.is_number, cells[column]))]
+    columns = [
+        column
+        for column in range(width)
+        if any(dialect.is_number(cell) or _is_fraction(cell) for cell in cells[column])
+    ]
 
     def is_data(row: list[str]) -> bool:
         values = [row[column] for column in columns if column < len(row)]
@@ -52,10 +56,10 @@ def read_head(lines: list[str], is_known: Callable[[str], bool], dimension: int)
     start = next((index for index, row in rows.items() if is_data(row)), content[-1])
     header_line, header = _find_header(lines[:start], dialect, range(filled, width + 1), is_known)
     # A damaged first row must be refused, not taken for a title.
-    for index in reversed([index for index in content if header_line < index < start]):
-        if not _has_fraction(rows[index], dialect):
-            break
-        start = index
+    between = (index for index in content if header_line < index < start)
+    start = next(
+        (index for index in between if _has_fractions(rows[index]) or _counts_columns(rows[index])), start
+    )
     if header:
         columns = [column for column in range(width) if column in columns or is_known(header[column])]
     return Head(dialect, start, width, columns, header)
@@ -69,7 +73,7 @@ def _find_header(
     for index, line in reversed(list(enumerate(lines))):
         text = COMMENT.sub("", line, count=1) if COMMENT.match(line) else line
         cells = dialect.split(text)
-        if BLANK.match(text) or _has_fraction(cells, dialect):
+        if BLANK.match(text) or _has_fractions(cells):
             continue
         while len(cells) > widths[0] and not cells[-1]:
             cells.pop()
@@ -84,16 +88,22 @@ def _find_header(
             raise UsageError(
                 f"Line {index + 1} names {len(words)} columns, but the rows have {widths[0]}. Mend it."
             )
-        if has_content(line) and len(cells) in widths and fallback[0] < 0:
+        if has_content(line) and len(cells) in widths and all(cells[1:]) and fallback[0] < 0:
             fallback = index, cells + [""] * (widths[-1] - len(cells))
     return fallback
 
 
 def _counts_columns(row: list[str]) -> bool:
     """The header that pandas gives unnamed columns: 0, 1, 2, …"""
-    labels = [cell for cell in row if cell]
+    labels = row if row[0] else row[1:]
     return set(labels) == set(map(str, range(len(labels))))
 
 
-def _has_fraction(row: list[str], dialect: Dialect) -> bool:
-    return any(dialect.decimal in cell and dialect.is_number(cell) for cell in row)
+def _has_fractions(row: list[str]) -> bool:
+    """Whether the row is more like numbers than like a title."""
+    return 2 * sum(map(_is_fraction, row)) >= max(1, sum(map(bool, row)))
+
+
+def _is_fraction(cell: str) -> bool:
+    """Whether we can read it or not: 1.5, (1.5), 1.234,5."""
+    return bool(re.search(r"\d[.,]\d", cell)) and not re.search(r"[^\W\deE]|:", cell)

@@ -28,6 +28,6 @@ def plain(name: str) -> str:
 FIELDS = {plain(name): field for field, others in SPELLINGS.items() for name in [field, *others.split()]}
 SAMPLE_ARRAYS = ("samples", "sample", "draws", "positions", "particles", "x")
 HEADER_ARRAYS = ("names", "columns", "parameternames")
-BOOKKEEPING = re.compile(r"|unnamed\d*|index|idx|id|row|chain|draw|sample|iter|iteration|step")
+BOOKKEEPING = re.compile(r"unnamed\d*|index|idx|id|row|chain|draw|sample|iter|iteration|step")
 # `log_prob` may be the sampler's or the target's, so it is never guessed; nor is it a coordinate.
 NEVER_COORDINATES = re.compile(r"(log|ln)(prob|prior|l|lik|like|likelihood)|lp")

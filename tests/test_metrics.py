@@ -1,0 +1,208 @@
+"""Each metric against a closed form, or an implementation that shares no code with it."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from numpy.testing import assert_allclose, assert_array_equal
+from pytest import approx
+from scipy import optimize, special, stats
+
+from nssbench.metrics import modes, transport
+from nssbench.metrics.agreement import compare_log_densities
+from nssbench.metrics.distances import NUM_PROJECTIONS, mmd, multiscale_mmd, sliced_w2
+from nssbench.metrics.importance import evidence_bound, forward_ess, importance_log_z, reverse_ess
+from nssbench.metrics.predictive import mixture_nll, mixture_quantile, mixture_rmse
+from nssbench.metrics.weights import kish_ess, resample
+
+RNG = np.random.default_rng(0)
+FIRST, SECOND = RNG.normal(size=(14, 3)), RNG.normal(0.5, 2, (12, 3))
+quick = settings(derandomize=True, max_examples=25, deadline=None)
+clouds = arrays(float, (6, 2), elements=st.integers(-400, 400).map(lambda value: value / 8), unique=True)
+log_weights = arrays(float, st.integers(1, 30), elements=st.floats(-50, 50))
+
+
+def w2(first, second):
+    return transport.transport(first, second).w2
+
+
+def sinkhorn(first, second):
+    return transport.transport(first, second).sinkhorn
+
+
+def squared_distances(first, second):
+    return ((first[:, None] - second) ** 2).sum(axis=-1)
+
+
+def pooled_distances():
+    return np.array([math.dist(*pair) for pair in itertools.combinations([*FIRST, *SECOND], 2)])
+
+
+def mmd_by_definition(kernel):
+    def mean(first, second):
+        return np.mean([kernel(math.dist(x, y)) for x in first for y in second])
+
+    return mean(FIRST, FIRST) + mean(SECOND, SECOND) - 2 * mean(FIRST, SECOND)
+
+
+def test_mmd():
+    sd = np.median(pooled_distances())
+    assert mmd(FIRST, SECOND) == approx(mmd_by_definition(lambda r: math.exp(-(r**2) / (2 * sd**2))))
+
+
+def test_multiscale_mmd():
+    h = np.mean(pooled_distances() ** 2)
+    expected = mmd_by_definition(lambda r: sum(math.exp(-(r**2) / (h * s)) for s in (1 / 4, 1 / 2, 1, 2, 4)))
+    assert multiscale_mmd(FIRST, SECOND) == approx(expected)
+
+
+def test_in_one_dimension_both_w2_match_sorted_draws():
+    first, second = FIRST[:12, :1], SECOND[:, :1]
+    expected = np.sqrt(np.mean((np.sort(first, axis=0) - np.sort(second, axis=0)) ** 2))
+    assert sliced_w2(first, second) == approx(expected)
+    assert w2(first, second) == approx(expected)
+
+
+def test_sliced_w2_of_a_shift():
+    # In three dimensions a random direction's cosine is uniform, so its square has mean 1/3 and variance 4/45.
+    squares = [sliced_w2(FIRST, FIRST + np.array([1, 2, 2]), seed) ** 2 / 9 for seed in range(10)]
+    assert np.mean(squares) == approx(1 / 3, abs=4 * math.sqrt(4 / 45 / (10 * NUM_PROJECTIONS)))
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
+def test_w2_is_the_best_assignment(scale):
+    cost = squared_distances(np.repeat(FIRST, 6, axis=0), np.repeat(SECOND, 7, axis=0))
+    expected = np.sqrt(cost[optimize.linear_sum_assignment(cost)].mean())
+    assert w2(scale * FIRST, scale * SECOND) / scale == approx(expected)
+
+
+def test_sinkhorn_against_the_primal_in_logs():
+    epsilon = 0.1 * squared_distances(SECOND, SECOND).mean()
+
+    def entropic_cost(first, second):
+        cost = squared_distances(first, second)
+        log_plan = -cost / epsilon
+        for _ in range(500):
+            log_plan = special.log_softmax(log_plan, axis=0) - np.log(len(second))
+            log_plan = special.log_softmax(log_plan, axis=1) - np.log(len(first))
+        return np.sum(np.exp(log_plan) * (cost + epsilon * (log_plan + np.log(cost.size))))
+
+    expected = (
+        entropic_cost(FIRST, SECOND) - (entropic_cost(FIRST, FIRST) + entropic_cost(SECOND, SECOND)) / 2
+    )
+    assert sinkhorn(FIRST, SECOND) == approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("shift", [3.0, 1e4])
+def test_transport_of_a_shift_however_far(shift):
+    assert transport.transport(SECOND + np.array([shift, 0, 0]), SECOND) == approx(
+        (shift, shift**2), rel=1e-3
+    )
+
+
+def test_a_wild_draw_is_not_hidden():
+    wild = np.vstack([FIRST, [1e30, 0, 0]])
+    assert transport.transport(wild, SECOND) == approx((1e30 / math.sqrt(15), 1e60 / 15))
+
+
+def test_sinkhorn_that_has_not_converged_gives_no_number(monkeypatch):
+    monkeypatch.setattr(transport, "MAX_SINKHORN_ITERATIONS", 1)
+    assert math.isnan(sinkhorn(FIRST, SECOND))
+
+
+@quick
+@given(clouds, clouds, st.sampled_from([mmd, multiscale_mmd, sliced_w2, w2, sinkhorn]))
+def test_distances_ignore_order_and_origin(first, second, distance):
+    value = distance(first, second)
+    assert value >= -1e-12
+    assert distance(first[::-1] + 100, second + 100) == approx(value, rel=1e-2, abs=1e-2)
+    assert distance(first, first[::-1]) == approx(0, abs=1e-2)
+
+
+@quick
+@given(clouds, clouds, clouds)
+def test_w2_is_a_metric_above_its_slices(a, b, c):
+    assert w2(a, b) == approx(w2(b, a))
+    assert sliced_w2(a, b) - 1e-9 <= w2(a, b) <= w2(a, c) + w2(c, b) + 1e-9
+
+
+def test_mode_metrics(monkeypatch):
+    monkeypatch.setattr(modes, "VALUES_PER_BLOCK", 8)
+    means, weights = np.array([[0.0], [10], [20], [30]]), np.full(4, 0.25)
+    samples, logs = np.array([[-3], [4.9], [5.1], [12], [21]]), np.log([30, 20, 24, 25, 1])
+    shares = modes.mode_shares(samples, logs, means)
+    assert_allclose(shares, [0.5, 0.49, 0.01, 0])
+    assert modes.mode_weight_error(samples, logs, means, weights) == approx(0.49)
+    assert modes.modes_covered(shares, weights) == 2
+    assert modes.modes_covered(shares, np.array([0.5, 0.4, 0.05, 0.05])) == 3
+    assert modes.entropic_mode_coverage(shares) == approx(stats.entropy(shares, base=4))
+    assert modes.entropic_mode_coverage(np.array([0.5, 0.5, 0, 0])) == approx(0.5)
+
+
+def test_predictive_scores():
+    observed, means, sds = FIRST[0], SECOND, np.exp(FIRST[2:] / 2)
+    densities = stats.norm.pdf(observed, means, sds).mean(axis=0)
+    assert mixture_nll(observed, means, sds**2) == approx(-np.log(densities).sum())
+    assert mixture_rmse(observed, means) == approx(math.dist(observed, means.mean(axis=0)) / math.sqrt(3))
+    quantiles = mixture_quantile(0.9, means, sds**2)
+    assert_allclose(stats.norm.cdf(quantiles, means, sds).mean(axis=0), 0.9, rtol=1e-7)
+
+
+@quick
+@given(log_weights, st.floats(-1e4, 1e4))
+def test_kish_ess(logs, offset):
+    weights = np.exp(logs)
+    assert kish_ess(np.append(logs + offset, -np.inf)) == approx(weights.sum() ** 2 / (weights**2).sum())
+
+
+@quick
+@given(log_weights, st.integers(1, 60))
+def test_resampling_repeats_a_row_only_as_its_weight_demands(logs, size):
+    chosen = resample(np.random.default_rng(0), np.arange(len(logs)), logs, size).astype(int)
+    assert np.all(np.abs(np.bincount(chosen, minlength=len(logs)) - size * special.softmax(logs)) < 1 + 1e-9)
+
+
+def test_equal_weights_are_resampled_without_repeats():
+    assert_array_equal(np.sort(resample(RNG, np.arange(1000), np.zeros(1000), 1000)), np.arange(1000))
+
+
+def test_importance_metrics_of_two_normals():
+    """The target is e³ N(0, 1) and q is N(½, 1), so a log ratio is normal with variance ¼."""
+    rng, size, log_z = np.random.default_rng(1), 100_000, 3.0
+    own, exact = (
+        log_z + stats.norm.logpdf(x) - stats.norm.logpdf(x, 0.5)
+        for x in rng.normal([[0.5], [0]], 1, (2, size))
+    )
+    error = 0.5 / math.sqrt(size)
+    assert evidence_bound(own).value == approx(log_z - 1 / 8, abs=4 * error)
+    assert evidence_bound(exact).value == approx(log_z + 1 / 8, abs=4 * error)
+    assert evidence_bound(own).error == approx(error, rel=0.01)
+    for share in (reverse_ess(own), forward_ess(exact), forward_ess(exact, log_z)):
+        assert share == approx(math.exp(-1 / 4), abs=4 * error)
+    estimates, errors = np.transpose([importance_log_z(part) for part in np.split(own, 200)])
+    z_scores = (estimates - log_z) / errors
+    assert z_scores.mean() == approx(0, abs=4 / math.sqrt(200))
+    assert z_scores.std() == approx(1, abs=4 / math.sqrt(400))
+
+
+@quick
+@given(log_weights.filter(lambda logs: len(logs) > 1))
+def test_importance_metrics_keep_their_bounds(log_ratios):
+    assert evidence_bound(log_ratios).value <= importance_log_z(log_ratios).value + 1e-9
+    assert 0 < reverse_ess(log_ratios) <= 1 + 1e-9
+    assert 0 < forward_ess(log_ratios) <= 1 + 1e-9
+
+
+def test_log_densities_agree_within_rounding_only():
+    ours = -2585 - RNG.chisquare(10, 2000) / 2
+    ours[:20] *= 1000
+    one_mode_in_forty = 0.5 * (np.arange(2000) % 40 == 0)
+    assert compare_log_densities(ours, np.array([float(f"{value:g}") for value in ours])).verdict == "same"
+    assert compare_log_densities(ours, ours + 0.1)[:2] == ("constant", approx(0.1))
+    assert compare_log_densities(ours, ours + one_mode_in_forty).verdict == "different"
+    assert compare_log_densities(ours, np.where(one_mode_in_forty, -np.inf, ours)).verdict == "different"
+    assert compare_log_densities(ours, ours * np.nan).verdict == "different"

@@ -1,0 +1,227 @@
+"""Scoring someone else's samples, and exporting a target for them."""
+
+import dataclasses
+import json
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from pytest import approx
+from scipy import special, stats
+from tensorflow_probability.substrates.jax import distributions as tfd
+
+import nssbench
+from nssbench import Target, Truth, UsageError
+from nssbench.cli import main
+from nssbench.reports.stored import load_runs, run_folders
+from nssbench.runners import scoring
+
+LOG_Z = math.log(2 * math.pi / 400)
+# A unit normal in a box. With no reference draws it is quick to score.
+BOXED = Target(tfd.Sample(tfd.Uniform(-10.0, 10.0), 2), lambda x: -(x @ x) / 2, "boxed", Truth(LOG_Z))
+WITH_REFERENCE = dataclasses.replace(BOXED, reference=lambda rng, count: rng.standard_normal((count, 2)))
+Q = stats.multivariate_normal([0.5, 0])
+DRAWS = Q.rvs(20_000, random_state=0)
+LOG_Q = Q.logpdf(DRAWS)
+LOG_DENSITY = LOG_Z + stats.norm.logpdf(DRAWS).sum(axis=1)
+# A log ratio is normal with variance 1/4.
+TOLERANCE = 4 * 0.5 / math.sqrt(len(DRAWS))
+DISTANCES = ["mmd", "sliced_w2", "mmd_paper", "sliced_w2_paper", "w2", "sinkhorn"]
+
+
+@pytest.fixture(scope="module")
+def gmm40():
+    return nssbench.load_target("fab_gmm40")
+
+
+def records(out):
+    return [run.record for run in load_runs(run_folders(out))]
+
+
+@pytest.mark.parametrize("size", [1000, 150])
+def test_exact_draws_score_at_the_floor_and_half_the_modes_do_not(gmm40, size, tmp_path):
+    rng = np.random.default_rng(10)
+    left = gmm40.modes.means[np.argsort(gmm40.modes.means[:, 0])[:20]]
+    nssbench.score(gmm40, gmm40.reference(rng, size), method="exact", out=tmp_path)
+    (record,) = records(tmp_path)
+    half = nssbench.score(gmm40, rng.choice(left, size) + rng.normal(0, 1.3, (size, 2))).metrics
+    floors = pd.DataFrame([scoring.floor(gmm40, seed, size) for seed in range(1, 6)] + [record["floor"]])
+    assert record.get("num_draws") == (None if size == 1000 else size)
+    for key in [*DISTANCES, "entropic_mode_coverage"]:
+        logs = np.log(floors[key])
+        # An exact sample's score is one more floor, so this is Student's prediction interval.
+        reach = stats.t.ppf(0.995, len(logs) - 1) * logs.std() * math.sqrt(1 + 1 / len(logs))
+        assert abs(math.log(record["metrics"][key]) - logs.mean()) < reach, key
+        assert abs(math.log(half[key]) - logs.mean()) > reach, key
+    assert record["metrics"]["modes_covered"] >= 38 and half["modes_covered"] <= 23
+
+
+def test_a_small_file_is_scored_on_each_draw_once():
+    seen = []
+    target = dataclasses.replace(BOXED, assess=lambda draws: (seen.append(draws) or {"size": len(draws)}, {}))
+    nssbench.score(target, DRAWS[:300])
+    assert_array_equal(np.sort(seen[0], axis=0), np.sort(DRAWS[:300], axis=0))
+
+
+def test_scores_from_log_q():
+    reference = scoring.exported_reference(WITH_REFERENCE)
+    result = nssbench.score(WITH_REFERENCE, DRAWS, log_q=LOG_Q, reference_log_q=Q.logpdf(reference))
+    loose = 4 * 0.5 / math.sqrt(len(reference))
+    assert result.metrics["elbo"] == approx(np.mean(LOG_DENSITY - LOG_Q))
+    assert result.metrics["eubo"] == approx(LOG_Z + 1 / 8, abs=loose)
+    assert result.metrics["reverse_ess"] == approx(math.exp(-1 / 4), abs=TOLERANCE)
+    assert result.metrics["forward_ess"] == approx(math.exp(-1 / 4), abs=loose)
+    assert result.log_z == approx(LOG_Z, abs=4 * result.log_z_error)
+    assert result.log_z_error == approx(math.sqrt(math.expm1(1 / 4) / len(DRAWS)), rel=0.05)
+    # The distances judge the draws as q made them, and those of the reweighted draws are far smaller.
+    reweighted = nssbench.score(WITH_REFERENCE, DRAWS, log_weights=LOG_DENSITY - LOG_Q)
+    assert result.metrics["mmd"] > 5 * reweighted.metrics["mmd"]
+    assert not result.warnings
+
+
+def test_nothing_is_made_up(tmp_path):
+    result = nssbench.score(BOXED, DRAWS, log_weights=LOG_DENSITY - LOG_Q, out=tmp_path)
+    (record,) = records(tmp_path)
+    assert record["metrics"] == {} and record["ess"] == approx(len(DRAWS) * math.exp(-1 / 4), rel=0.02)
+    for key in ("log_z", "log_z_error", "likelihood_evals", "gradient_evals"):
+        assert record[key] is None
+    assert record["seconds"]["sampling"] is record["seconds"]["compile"] is None
+    assert record["diagnostics"]["training_seconds"] is None and "device" not in record
+    assert_array_equal(nssbench.load_result(tmp_path).log_weights, result.log_weights)
+
+
+def test_log_q_counts_only_for_draws_from_q():
+    importance = nssbench.score(BOXED, DRAWS, log_q=LOG_Q, log_weights=LOG_DENSITY - LOG_Q + 7)
+    assert importance.metrics["elbo"] == approx(LOG_Z - 1 / 8, abs=TOLERANCE)
+    rows = np.arange(len(DRAWS)) // 2
+    for result in (
+        nssbench.score(BOXED, DRAWS, log_q=LOG_Q, log_weights=LOG_DENSITY),
+        nssbench.score(BOXED, DRAWS[rows], log_q=LOG_Q[rows]),
+    ):
+        assert result.log_z is None and not result.metrics and "No ELBO" in result.warnings[0]
+
+
+def test_a_q_that_is_not_normalised_breaks_the_bounds():
+    reference_log_q = Q.logpdf(scoring.exported_reference(WITH_REFERENCE))
+    result = nssbench.score(
+        WITH_REFERENCE, DRAWS[:99], log_q=LOG_Q[:99] - 1, reference_log_q=reference_log_q + 1
+    )
+    assert "ELBO is above" in str(result.warnings) and "EUBO is below" in str(result.warnings)
+
+
+def test_a_chain_gets_no_ess():
+    assert nssbench.score(BOXED, DRAWS).ess == approx(len(DRAWS))
+    assert math.isnan(nssbench.score(BOXED, (DRAWS[1:] + DRAWS[:-1]) / math.sqrt(2)).ess)
+
+
+@pytest.mark.parametrize("choice", ["keep", "drop"])
+def test_draws_outside_the_support_still_count_against_ln_z(choice):
+    wide = stats.multivariate_normal([0, 0], 64)
+    draws = wide.rvs(50_000, random_state=0)
+    with pytest.raises(UsageError, match=r"outside the target's support.*outside=keep or outside=drop"):
+        nssbench.score(BOXED, draws)
+    result = nssbench.score(BOXED, draws, log_q=wide.logpdf(draws), outside=choice)
+    assert len(result.samples) == (len(draws) if choice == "keep" else np.sum(abs(draws).max(axis=1) <= 10))
+    assert result.log_z == approx(LOG_Z, abs=4 * result.log_z_error) and result.log_z_error < 0.03
+    assert "elbo" not in result.metrics
+
+
+def test_the_likelihood_can_limit_the_support():
+    half = dataclasses.replace(BOXED, log_likelihood=lambda x: x[0] ** 0.5)
+    with pytest.raises(UsageError, match=f"{np.sum(DRAWS[:, 0] < 0):,} of 20,000"):
+        nssbench.score(half, DRAWS)
+    assert nssbench.score(half, DRAWS, log_weights=np.where(DRAWS[:, 0] < 0, -np.inf, 0)).status == "ok"
+
+
+@pytest.mark.parametrize(
+    ("theirs", "verdict", "message"),
+    [
+        (LOG_DENSITY.astype(np.float32), "same", ""),
+        (
+            LOG_DENSITY + 2,
+            "constant",
+            "by a constant, +2.0000. Its ln Z is shown as given; with our constant it is 3.",
+        ),
+        (LOG_Q, "different", "not the same target"),
+    ],
+)
+def test_their_log_densities_are_checked(theirs, verdict, message):
+    result = nssbench.score(BOXED, {"samples": DRAWS, "log_density": theirs, "log_z": 5})
+    assert result.diagnostics["density_check"]["verdict"] == verdict and message in result.warnings[0]
+    assert (result.log_z, result.log_z_error) == (5, None)
+
+
+def test_no_run_is_lost_or_pooled_with_a_stranger(tmp_path):
+    def score(part, **options):
+        nssbench.score(BOXED, DRAWS[part::10], out=tmp_path, **options)
+        return sorted((record["sampler"], record["seed"]) for record in records(tmp_path))
+
+    assert score(0, method="a") == [("a", 0)]
+    first = (tmp_path / "run.json").read_bytes()
+    assert score(1, method="../b") == [("../b", 0), ("a", 0)]
+    assert score(2, method="a") == [("../b", 0), ("a", 0), ("a", 1)]
+    assert score(2, method="a", sampling_seconds=2) == [("../b", 0), ("a", 0), ("a", 1)]
+    with pytest.raises(UsageError, match="already holds seed 1"):
+        score(3, method="a", seed=1)
+    score(4), score(5)
+    assert len({record["group"] for record in records(tmp_path)}) == 4
+    assert (tmp_path / "run.json").read_bytes() == first
+
+
+def test_the_users_own_samples_file_is_not_overwritten(tmp_path):
+    np.savez(tmp_path / "samples.npz", samples=DRAWS, log_q=LOG_Q)
+    before = (tmp_path / "samples.npz").read_bytes()
+    nssbench.score(BOXED, tmp_path / "samples.npz", out=tmp_path)
+    assert (tmp_path / "samples.npz").read_bytes() == before and len(records(tmp_path)) == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"logq": LOG_Q}, "Did you mean 'log_q'"),
+        ({"log_z_error": 0.1}, "Give log_z too"),
+        ({"log_weights": np.full(len(DRAWS), -np.inf)}, "Every weight is zero"),
+        ({"reference_log_q": LOG_Q}, "20,000 values.*2,000 reference draws"),
+        ({"outside": "clip"}, "'drop' or 'keep'"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(UsageError, match=message):
+        nssbench.score(WITH_REFERENCE, DRAWS, **options)
+
+
+def test_an_export_rebuilds_the_target_and_its_files_score(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    target = ["target=elbo_gmm40", "target.dimension=50"]
+    assert main(["export", *target, "out=export"]) == 0
+    exported = np.load("export/target.npz")
+
+    def log_density(points):
+        parts = stats.norm.logpdf(points[:, None], exported["mode_means"]).sum(axis=2)
+        return special.logsumexp(parts, axis=1, b=exported["mode_weights"])
+
+    assert_allclose(exported["probe_log_density"], log_density(exported["probes"]), rtol=1e-10)
+    assert json.loads((tmp_path / "export/target.json").read_text())["dimension"] == 50
+    reference_log_q = log_density(exported["reference"])
+    pd.Series(reference_log_q).to_csv("q (1).csv")
+    for seed in (0, 1):
+        table = pd.DataFrame(exported["reference"][seed::10], columns=exported["names"])
+        table["log_q"] = table["log_p"] = reference_log_q[seed::10]
+        table.to_csv(f"exact seed{seed}.csv", sep=";", decimal=",")
+
+    arguments = ["samples=exact seed0.csv,exact seed1.csv", "reference_log_q=q (1).csv,q (1).csv"]
+    assert main(["score", *target, *arguments, "training_seconds=3,4", "gradient_evals=1e6", "out=runs"]) == 0
+    assert "log densities agree" in capsys.readouterr().out
+    first, second = records(tmp_path / "runs")
+    assert first["group"] == second["group"] and (first["seed"], second["seed"]) == (0, 1)
+    assert (second["sampler"], second["diagnostics"]["training_seconds"]) == ("exact", 4)
+    assert (first["gradient_evals"], first["target_settings"]["dimension"]) == (10**6, 50)
+    scores = [first["metrics"][key] for key in ("elbo", "eubo", "reverse_ess", "forward_ess")]
+    assert scores == approx([0, 0, 1, 1], abs=1e-9)
+
+    assert main(["export", "target=fab_gmm40", "out=export"]) == 2
+    assert main(["score", *target, "samples=missing.npy"]) == 2
+    assert main(["score", *target, "samples=exact seed0.csv,exact seed1.csv", "log_z=0"]) == 2
+    assert len(capsys.readouterr().err.splitlines()) == 3
