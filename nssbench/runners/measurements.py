@@ -12,7 +12,7 @@ from scipy import stats
 from nssbench.runners.components import load_sampler
 from nssbench.samplers.driver import make_key
 from nssbench.samplers.kernels import slice_theory
-from nssbench.samplers.kernels.kernel import Cloud, Constrained
+from nssbench.samplers.kernels.kernel import Cloud, Constrained, Density
 from nssbench.samplers.kernels.metropolis import random_walk_kernel
 from nssbench.samplers.kernels.slice import Caps, slice_along
 from nssbench.samplers.model import Model
@@ -101,7 +101,7 @@ def cost_in_bodies(dimension: int, num_chains: int) -> dict[str, Any]:
     return {"bodies": bodies}
 
 
-_INSIDE = Constrained(np.float32(-1.0))  # type: ignore[arg-type]
+_INSIDE: Density = Constrained(np.float32(-1.0))  # type: ignore[arg-type]
 
 
 def _body(axes: Any, is_cube: Any) -> Model:

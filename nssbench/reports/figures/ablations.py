@@ -24,12 +24,12 @@ def chain_lengths(study: Study) -> Figure:
     runs = [run for cell in study.cells for run in cell.runs]
     for panels, cells in zip(rows, sweeps.values(), strict=False):
         for panel, (label, path, ideal) in zip(panels, COLUMNS, strict=True):
-            panel.set(title=sampler_name(cells[0].plan), xlabel="Steps a chain, p", ylabel=label)
+            panel.set(title=sampler_name(cells[0].plan), xlabel="Steps per chain, p", ylabel=label)
             if any(complete(cell.runs) for cell in cells):
                 _sweep(panel, cells, path)
                 panel.axhline(mean_of_known(numbers(runs, ideal)), **TRUTH, label="True ln Z, or exact draws")
-    for panel in rows[0, 1:]:
-        panel.set_ylim(bottom=0)
+    rows[0, 1].set_yscale("log")
+    rows[0, 2].set_ylim(bottom=0)
     note = (
         f"{target_name(study.cells[0].plan)}. Faint points are seeds; lines join their means, with standard "
         "errors. Distances are between sets of 200 draws, as in the paper's tables."
@@ -44,5 +44,5 @@ def _sweep(panel: Axes, cells: list[Cell], path: str) -> None:
         panel.plot(steps, values, ".", color=style["color"], alpha=0.35, markersize=4, markeredgewidth=0)
         points.append((steps[0], *mean_and_error(values)))
     panel.errorbar(*np.transpose(sorted(points)), **style)
-    panel.set_xlim(left=0)
+    panel.update_datalim([(0, 0)], updatey=False)
     panel.locator_params(axis="x", integer=True, nbins=6, steps=[1, 2, 5, 10])

@@ -5,39 +5,40 @@ import json
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
 from nssbench.reports.figures import sheet
-from nssbench.reports.figures.notes import cell_notes, device_notes
+from nssbench.reports.figures.notes import cell_notes, device_notes, plural
 from nssbench.reports.figures.palette import GREY, look, sampler_name, target_name
 from nssbench.reports.figures.quantities import complete, grouped, log_z_errors, mean_of_known, numbers, rms
 from nssbench.reports.stored import Cell, Study
 
 COSTS = {"seconds.sampling": "Sampling time (s)", "likelihood_evals": "Likelihood evaluations"}
-UNFINISHED_NOTE = (
-    "A hollow marker on the top edge is a size at which a seed failed or ran out of budget: it shows the cost "
-    "spent, and no error."
-)
+UNFINISHED_NOTE = "A size did not finish if any seed failed or ran out of budget; only its cost is shown."
+# As a share of a panel's height. Samplers with one budget would otherwise hide each other.
+LANE = 0.045
 
 
 def error_against_cost(study: Study) -> Figure:
     targets = grouped(
         study.cells, lambda cell: json.dumps([cell.plan["target"], cell.plan["paper_target_settings"]])
     )
-    figure, rows = sheet.grid(len(COSTS), len(targets), 2.4, sharey="col")
-    for panels, (cost, label) in zip(rows, COSTS.items(), strict=True):
+    figure, rows = sheet.grid(len(COSTS), len(targets), 2.6, sharey="col")
+    for panels, label in zip(rows, COSTS.values(), strict=True):
         panels[0].set_ylabel("RMS error of ln Z")
-        for panel, cells in zip(panels, targets.values(), strict=False):
+        for panel in panels:
             panel.set(xlabel=label, xscale="log", yscale="log")
-            for variants in grouped(cells, lambda cell: cell.plan["sampler"]).values():
-                for index, sizes in enumerate(grouped(variants, _name).values()):
-                    _line(panel, sizes, cost, sheet.dashes(index))
     for column, cells in zip(rows.T, targets.values(), strict=False):
         column[0].set_title(target_name(cells[0].plan))
-        _frame(column, cells)
-    seeds = sorted({len(cell.runs) for cell in study.cells if _is_result(cell)})
+        for panel, cost in zip(column, COSTS, strict=True):
+            _results(panel, cells, cost)
+        _shade_unresolved(column, cells)
+        _unfinished(column, cells)
+    counts = {len(cell.runs) for cell in study.cells if _is_result(cell)}
+    seeds = " or ".join(plural(count, "seed") for count in sorted(counts))
     notes = [
-        f"Each point is one size of a sampler, over {' or '.join(map(str, seeds)) or 'its'} seed(s), at their "
-        "mean cost. An evaluation with a gradient counts once.",
+        f"Each point is one size of a sampler, over {seeds or 'its seeds'}, at the mean cost.",
+        "An evaluation with a gradient counts once.",
         *[UNFINISHED_NOTE] * any(_is_unfinished(cell) for cell in study.cells),
         *device_notes(run for cell in study.cells for run in cell.runs),
     ]
@@ -58,31 +59,41 @@ def _name(cell: Cell) -> str:
     return sampler_name(cell.plan) + ("" if tag in (None, "ours") else f", {tag}")
 
 
-def _line(panel: Axes, cells: list[Cell], cost: str, line: str) -> None:
-    style = look(cells[0].plan["sampler"])
-    points = [
-        (numbers(cell.runs, cost).mean(), rms(log_z_errors(cell.runs))) for cell in filter(_is_result, cells)
-    ]
-    spent = [
-        value for cell in filter(_is_unfinished, cells) if (value := mean_of_known(numbers(cell.runs, cost)))
-    ]
-    if points or spent:
-        costs, errors = np.reshape(sorted(points), (-1, 2)).T
-        panel.plot(costs, errors, linestyle=line, label=sheet.legend_label(_name(cells[0])), **style)
-    if spent:
-        edge = panel.get_xaxis_transform()
-        panel.plot(spent, np.ones(len(spent)), ls="none", mfc="white", transform=edge, clip_on=False, **style)
+def _results(panel: Axes, cells: list[Cell], cost: str) -> None:
+    shown = [cell for cell in cells if _is_result(cell) or _is_unfinished(cell)]
+    for sampler, variants in grouped(shown, lambda cell: cell.plan["sampler"]).items():
+        for index, (name, sizes) in enumerate(grouped(variants, _name).items()):
+            results = [cell.runs for cell in sizes if _is_result(cell)]
+            points = sorted((numbers(runs, cost).mean(), rms(log_z_errors(runs))) for runs in results)
+            costs, errors = np.reshape(points, (-1, 2)).T
+            panel.plot(costs, errors, ls=sheet.dashes(index), label=sheet.legend_label(name), **look(sampler))
+    if not any(map(_is_result, cells)):
+        panel.tick_params(axis="y", which="both", left=False, labelleft=False)
 
 
-def _frame(column: np.ndarray, cells: list[Cell]) -> None:
-    """Keeps results clear of the top edge, and shades errors that the true value cannot resolve."""
+def _shade_unresolved(column: np.ndarray, cells: list[Cell]) -> None:
     runs = [run for cell in filter(_is_result, cells) for run in cell.runs]
-    if not runs:
-        for panel in column:
-            panel.tick_params(axis="y", which="both", left=False, labelleft=False)
-        return
     low, high = column[0].get_ylim()
-    column[0].set_ylim(low, high * (high / low) ** 0.08)
     if (resolution := mean_of_known(numbers(runs, "truth.error")) or 0) > low:
         for panel in column:
             panel.axhspan(low, resolution, color=GREY, alpha=0.4, lw=0, label="Below the true value's error")
+            panel.set_ylim(low, high)
+
+
+def _unfinished(column: np.ndarray, cells: list[Cell]) -> None:
+    """A strip above the axes, where no height can be read as an error, with a lane for each sampler."""
+    lanes = grouped(filter(_is_unfinished, cells), lambda cell: cell.plan["sampler"])
+    if not lanes:
+        return
+    top = 1 + LANE * (len(lanes) + 2.5)
+    column[0].set_title(column[0].get_title(), y=top)
+    for panel, cost in zip(column, COSTS, strict=True):
+        strip = Rectangle((0, 1.02), 1, top - 1.02, transform=panel.transAxes, fc="0.94", clip_on=False)
+        panel.add_artist(strip)
+        panel.text(0.02, top - 0.01, "did not finish", transform=panel.transAxes, va="top", size=6.5)
+        for lane, (sampler, sizes) in enumerate(lanes.items(), start=1):
+            spent = [mean_of_known(numbers(cell.runs, cost)) for cell in sizes]
+            place = {"transform": panel.get_xaxis_transform(), "clip_on": False}
+            panel.plot(
+                spent, [1.01 + LANE * lane] * len(spent), ls="none", mfc="white", **place, **look(sampler)
+            )

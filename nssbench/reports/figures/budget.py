@@ -29,8 +29,8 @@ SPENT = {
 }
 DISTANCES = {"mmd": "MMD²", "sliced_w2": "Sliced W₂"}
 NOTE = (
-    "Each point is one budget, averaged over its seeds. It is hollow where the budget ended a run, whose result "
-    "is then partial. Failed runs are left out."
+    "Each point is one budget, averaged over its seeds. It is hollow where the budget ended a run, whose "
+    "result is then partial. Failed runs are left out. A perfect sampler scatters about the dotted line."
 )
 
 

@@ -60,7 +60,7 @@ def by_kernel(study: Study) -> Figure:
     dimensions = grouped(planned, lambda cell: cell.plan["paper_target_settings"]["dimension"])
     figure, panels = sheet.flow(len(dimensions), 3, 2.3)
     for panel, (dimension, cells) in zip(panels, dimensions.items(), strict=False):
-        panel.set(title=f"d = {dimension}", xlabel="α", ylabel="ln Z − true ln Z", xlim=(-0.08, 1.08))
+        panel.set(title=f"d = {dimension}", xlabel="α", ylabel="ln Z − true ln Z", xlim=(-0.12, 1.12))
         samplers = grouped(cells, lambda cell: cell.plan["sampler"])
         spacing = np.diff(np.unique([_alpha(cell) for cell in cells])).min(initial=0.2)
         for sweep, shift in zip(samplers.values(), _shifts(len(samplers), 0.7 * spacing), strict=True):
@@ -68,10 +68,11 @@ def by_kernel(study: Study) -> Figure:
             _estimates(
                 panel, sweep, alphas + shift, log_z_errors([run for cell in sweep for run in cell.runs])
             )
-        if any(cell.runs for cell in cells):
+        if any(complete(cell.runs) for cell in cells):
             panel.axhline(0, **TRUTH, label="True value")
     note = (
-        "α = 1 is one Gaussian peak and α = 0 a lattice of peaks. Points are shifted sideways to part them."
+        "α = 1 is one Gaussian peak and α = 0 a lattice of peaks. Points are shifted sideways. "
+        "They share their seeds across α, so their errors are correlated."
     )
     return sheet.finish(figure, [note, *_notes(study.cells)])
 

@@ -22,17 +22,17 @@ def walk_lengths(study: Study) -> Figure:
     figure, panels = sheet.flow(len(records), 3, 2.4, sharex=True, sharey=True)
     panels[0].set_ylabel("Share of moves")
     for panel, record in zip(panels, records, strict=False):
-        for key, sampler, name in [("slice", "nss", "Slice"), ("random_walk", "ns_rw", "Random walk")]:
+        for key, sampler, name in [("random_walk", "ns_rw", "Random walk"), ("slice", "nss", "Slice")]:
             _histogram(panel, np.array(record["values"][key]), look(sampler)["color"], name)
         panel.set(title=f"d = {record['settings']['dimension']}", xlabel="Evaluations for one move")
         panel.set(yscale="log")
-        panel.legend(loc="upper right", fontsize=6.5, handlelength=1, borderaxespad=0)
-    for panel in panels[:1] if records else []:
-        panel.set(xlim=(0, None), ylim=(None, 3))
+        panel.legend(reverse=True, loc="upper right", fontsize=6.5, handlelength=1, borderaxespad=0)
+    if records:
+        panels[0].set(xlim=(0, None), ylim=(None, 3))
     note = (
         "Inside a contour of a Gaussian with condition number 100; legends give the mean ± one standard "
-        "deviation. A slice step counts both ends of its first bracket. The walk has the contour's covariance "
-        "times 2.38²/d, and proposes until it stays inside."
+        "deviation. A slice step counts both ends of its first bracket. The walk has the contour's "
+        "covariance times 2.38²/d, and proposes until it stays inside."
     )
     return sheet.finish(figure, [note, *_notes(study)])
 
@@ -48,15 +48,15 @@ def _histogram(panel: Axes, counts: np.ndarray, colour: str, name: str) -> None:
 def best_widths(study: Study) -> Figure:
     figure, ((chord, ellipsoids),) = sheet.grid(1, 2, 2.9)
     chord.set(
-        title="One chord of length ℓ", xlabel="Width over chord, w / ℓ", ylabel="Mean evaluations a step"
+        title="One chord of length ℓ", xlabel="Width over chord, w / ℓ", ylabel="Mean evaluations per step"
     )
     ellipsoids.set(title="Ellipsoids", xlabel="Dimension d", ylabel="Best width w*")
     for record in _measured(study, "cost_on_a_chord")[:1]:
         _cost_on_a_chord(chord, record["values"])
     for index, (short_axis, bodies) in enumerate(_bodies(study, "ellipsoid").items()):
         dimensions, theory = ([body[key] for body in bodies] for key in ("dimension", "theory_width"))
-        label = None if index else "Theory for large d"
-        ellipsoids.plot(dimensions, theory, color="black", marker="_", markersize=3, lw=0.8, label=label)
+        label, marker = None if index else "Theory for large d", "_" if len(bodies) == 1 else ""
+        ellipsoids.plot(dimensions, theory, color="black", marker=marker, lw=0.8, label=label)
         _against_dimension(ellipsoids, short_axis, bodies, "best_width", "none")
         ellipsoids.set(yscale="log")
         ellipsoids.legend(loc="upper right", ncols=2, fontsize=7, columnspacing=1, borderaxespad=0)
@@ -77,7 +77,7 @@ def _cost_on_a_chord(panel: Axes, values: Record) -> None:
 
 def cost_spreads(study: Study) -> Figure:
     figure, (panels,) = sheet.grid(1, 2, 2.5, sharey=True)
-    panels[0].set_ylabel("Standard deviation of evaluations a step")
+    panels[0].set_ylabel("Standard deviation of\nevaluations per step")
     for panel, shape in zip(panels, ("ellipsoid", "cube"), strict=True):
         panel.set(title=f"{shape.capitalize()}s", xlabel="Dimension d")
         for short_axis, bodies in _bodies(study, shape).items():

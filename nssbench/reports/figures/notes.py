@@ -1,17 +1,17 @@
 """What a reader must know about the runs behind a figure."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
 from nssbench.records import Record
 from nssbench.reports.figures.palette import sampler_name, target_name
-from nssbench.reports.figures.quantities import grouped
 from nssbench.reports.stored import Cell, Run
 
 MAX_LISTED_CHANGES = 6
 
 
 def cell_notes(cells: Sequence[Cell], seeds_matter: bool = True) -> list[str]:
-    """What was reduced, left out, failed or cut short. `seeds_matter` unless one seed is drawn."""
+    """What was reduced, left out, failed or cut short. Seeds do not matter to a figure that shows one."""
     planned = [cell for cell in cells if cell.plan["folders"]]
     notes = _reductions(planned, seeds_matter)
     if skipped := len(cells) - len(planned):
@@ -22,8 +22,8 @@ def cell_notes(cells: Sequence[Cell], seeds_matter: bool = True) -> list[str]:
         )
         among = f", with all of {absent}" if absent else ""
         notes.append(f"Not run in this profile: {skipped} of {len(cells)} settings{among}.")
-    if missing := sum(len(cell.plan["folders"]) - len(cell.runs) for cell in planned):
-        notes.append(f"Not run yet: {_runs(missing)}.")
+    missing = [cell.plan for cell in planned for _ in cell.plan["folders"][len(cell.runs) :]]
+    notes += _tally("Not run yet", missing)
     return notes + run_notes([run for cell in cells for run in cell.runs])
 
 
@@ -34,13 +34,8 @@ def run_notes(runs: Sequence[Run]) -> list[str]:
         "Ended by the budget": lambda record: record["status"] == "budget",
         "With warnings": lambda record: record["status"] == "ok" and record.get("warnings"),
     }
-    notes = []
-    for title, applies in kinds.items():
-        affected = grouped((run.record for run in runs if applies(run.record)), sampler_name)
-        if affected:
-            counts = ", ".join(f"{name} ({_runs(len(records))})" for name, records in affected.items())
-            notes.append(f"{title}: {counts}.")
-    return notes
+    records = [run.record for run in runs]
+    return [note for title, applies in kinds.items() for note in _tally(title, filter(applies, records))]
 
 
 def measurement_notes(manifest: Record, measurements: Sequence[Record]) -> list[str]:
@@ -59,8 +54,7 @@ def device_notes(runs: Iterable[Run]) -> list[str]:
 
 
 def _device(record: Record) -> str:
-    cores = len(record["cores"])
-    share = f", {cores} core{'s' * (cores != 1)}" if record["device"] == "cpu" else ""
+    share = f", {plural(len(record['cores']), 'core')}" if record["device"] == "cpu" else ""
     return f"{record['device'].upper()} ({record['device_name']}{share})"
 
 
@@ -80,8 +74,13 @@ def _reductions(cells: Sequence[Cell], seeds_matter: bool) -> list[str]:
     return [f"Reduced{scope}: {', '.join(listed)}."]
 
 
-def _runs(count: int) -> str:
-    return f"{count} run{'s' * (count != 1)}"
+def _tally(title: str, runs: Iterable[Record]) -> list[str]:
+    counts = [f"{name} ({plural(count, 'run')})" for name, count in Counter(map(sampler_name, runs)).items()]
+    return [f"{title}: {', '.join(counts)}."] if counts else []
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def _distinct(words: Iterable[str]) -> str:

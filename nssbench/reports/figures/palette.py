@@ -1,9 +1,10 @@
 """Each sampler's colour, marker and name, the same in every figure.
 
-The colours are Okabe and Ito's and Paul Tol's, which colour-blind readers can tell apart. Samplers
+The hues come from Okabe and Ito's and Paul Tol's palettes for colour-blind readers. Samplers
 that a study sets side by side differ in both colour and marker.
 """
 
+import itertools
 import zlib
 from typing import Any
 
@@ -12,7 +13,7 @@ from nssbench.records import Record
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 SKY, PINK, INDIGO, WINE = "#56B4E9", "#CC79A7", "#332288", "#882255"
 OLIVE, TEAL, FOREST, ROSE = "#999933", "#44AA99", "#117733", "#CC6677"
-BROWN, CHARCOAL, GREY = "#664400", "#444444", "#B4B4B4"
+BROWN, MAGENTA, CHARCOAL, GREY = "#664400", "#EE3377", "#444444", "#B4B4B4"
 
 SAMPLERS = {
     "nss": (BLUE, "o"),
@@ -47,17 +48,10 @@ TRUTH: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.0, "
 
 def look(sampler: str) -> dict[str, Any]:
     """Keywords for `plot` and `errorbar`. An unknown name's depend on that name alone."""
-    colour, marker = divmod(zlib.crc32(sampler.encode()), len(SPARE_MARKERS))
-    colour_and_marker = SAMPLERS.get(sampler) or (
-        SPARE_COLOURS[colour % len(SPARE_COLOURS)],
-        SPARE_MARKERS[marker],
-    )
-    is_star = colour_and_marker[1] == "*" or isinstance(colour_and_marker[1], tuple)
-    return {
-        "color": colour_and_marker[0],
-        "marker": colour_and_marker[1],
-        "markersize": STAR_SIZE if is_star else MARKER_SIZE,
-    }
+    spares = list(itertools.product(SPARE_COLOURS, SPARE_MARKERS))
+    colour, marker = SAMPLERS.get(sampler) or spares[zlib.crc32(sampler.encode()) % len(spares)]
+    is_star = marker == "*" or isinstance(marker, tuple)
+    return {"color": colour, "marker": marker, "markersize": STAR_SIZE if is_star else MARKER_SIZE}
 
 
 def sampler_name(entry: Record) -> str:

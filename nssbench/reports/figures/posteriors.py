@@ -7,12 +7,11 @@ from matplotlib.figure import Figure
 from nssbench.metrics.weights import resample
 from nssbench.reports.figures import sheet
 from nssbench.reports.figures.notes import cell_notes
-from nssbench.reports.figures.palette import CHARCOAL, GREY, VERMILION, look, sampler_name, target_name
+from nssbench.reports.figures.palette import CHARCOAL, GREY, MAGENTA, look, sampler_name, target_name
 from nssbench.reports.figures.quantities import arrays, complete
 from nssbench.reports.stored import Run, Study
 
-DOTS = {"s": 2.5, "linewidths": 0, "rasterized": True}
-OBSERVABLES = {"gp_mauna_loa": "CO₂ concentration (ppm)", "gp_airline": "Passengers a month (thousands)"}
+OBSERVABLES = {"gp_mauna_loa": "CO₂ concentration (ppm)", "gp_airline": "Monthly passengers (thousands)"}
 
 
 def marginals(study: Study) -> Figure:
@@ -21,7 +20,7 @@ def marginals(study: Study) -> Figure:
     cells.sort(key=lambda cell: not cell.plan["sampler"].startswith("nss"))
     figure, (first, *panels) = sheet.flow(1 + len(cells), 4, 2.1, sharex=True, sharey=True)
     first.set_title("Exact posterior draws")
-    notes = []
+    notes: list[str] = []
     for panel, cell in zip(panels, cells, strict=True):
         panel.set_title(sampler_name(cell.plan))
         for run in complete(cell.runs)[:1]:
@@ -30,12 +29,12 @@ def marginals(study: Study) -> Figure:
             draws = resample(
                 np.random.default_rng(0), stored["samples"], stored["log_weights"], len(reference)
             )
-            panel.scatter(*reference.T, color=GREY, **DOTS)  # type: ignore[arg-type]
-            panel.scatter(*draws[:, :2].T, color=look(cell.plan["sampler"])["color"], **DOTS)  # type: ignore[arg-type]
+            _dots(panel, reference, GREY)
+            _dots(panel, draws, look(cell.plan["sampler"])["color"])
             if (error := run.record["metrics"].get("mode_weight_error")) is not None:
                 panel.set_title(f"{sampler_name(cell.plan)}: TV {error:.2f}")
             if not notes:
-                first.scatter(*reference.T, color=CHARCOAL, **DOTS)  # type: ignore[arg-type]
+                _dots(first, reference, CHARCOAL)
                 _name_axes([first, *panels], run.record["names"])
                 notes = [
                     f"{target_name(cell.plan)}. {len(reference)} draws from each sampler's first complete "
@@ -44,6 +43,10 @@ def marginals(study: Study) -> Figure:
                     * (error is not None),
                 ]
     return sheet.finish(figure, notes + cell_notes(study.cells, seeds_matter=False))
+
+
+def _dots(panel: Axes, draws: np.ndarray, colour: str) -> None:
+    panel.scatter(draws[:, 0], draws[:, 1], s=2.5, color=colour, linewidths=0, rasterized=True)
 
 
 def _name_axes(panels: list[Axes], names: list[str]) -> None:
@@ -71,9 +74,8 @@ def _prediction(panel: Axes, run: Run) -> None:
     low, high = stored["predictive_low"], stored["predictive_high"]
     panel.plot(time, stored["predictive_mean"], color=colour, linewidth=0.7, label="Predictive mean")
     panel.fill_between(time, low, high, color=colour, alpha=0.25, linewidth=0, label="95% interval")
-    dots = {"linestyle": "none", "markersize": 1.6, "markeredgewidth": 0, "marker": "o"}
-    panel.plot(time[:split], observed[:split], color="black", label="Training data", **dots)  # type: ignore[arg-type]
-    panel.plot(time[split:], observed[split:], color=VERMILION, label="Test data", **dots)  # type: ignore[arg-type]
+    panel.plot(time[:split], observed[:split], "o", ms=1.6, mew=0, color="black", label="Training data")
+    panel.plot(time[split:], observed[split:], "o", ms=1.6, mew=0, color=MAGENTA, label="Test data")
     panel.axvline(time[split - 1 : split + 1].mean(), color=GREY, linewidth=0.8, zorder=0)
     covered = np.mean(((low <= observed) & (observed <= high))[split:])
     panel.text(

@@ -11,6 +11,8 @@ from nssbench.reports.figures.notes import cell_notes
 from nssbench.reports.figures.quantities import arrays, complete
 from nssbench.reports.stored import Run, Study
 
+VISIBLE_SHARE = 0.01
+
 
 def contours_and_quadrature(study: Study) -> Figure:
     figure, ((plane, integral),) = sheet.grid(1, 2, 2.9, width_ratios=[1, 1.25])
@@ -22,11 +24,12 @@ def contours_and_quadrature(study: Study) -> Figure:
     for run in complete(run for cell in study.cells for run in cell.runs)[:1]:
         _draw(plane, integral, run)
         record = run.record
-        notes.append(
-            f"One run with m = {record['settings']['num_live']}. Each shade spans one unit of ln X, in both "
-            f"panels. The shaded area is Z: ln Z = {record['log_z']:.2f} ± {record['log_z_error']:.2f}, and "
-            f"the true value is {record['truth']['log_z']:.2f}.".replace("-", "−")
-        )
+        estimate = f"{record['log_z']:.2f} ± {record['log_z_error']:.2f}"
+        notes = [
+            f"One run with m = {record['settings']['num_live']}; dots are its dead points. A shade is the "
+            "same shell in both panels, one unit of ln X deep. Z is the area under the curve:",
+            f"ln Z = {estimate}, and the true value is {record['truth']['log_z']:.2f}.".replace("-", "−"),
+        ]
     return sheet.finish(figure, notes + cell_notes(study.cells))
 
 
@@ -36,22 +39,23 @@ def _draw(plane: Axes, integral: Axes, run: Run) -> None:
     order = np.argsort(points.death)
     log_likelihood, positions = points.death[order], stored["samples"][order]
     log_volume = evidence(points).log_volumes[order]
-    edges = np.arange(0, log_volume[-1] - 1, -1.0)
-    shades = colormaps["Blues"](np.linspace(0.12, 1, len(edges) - 1))
+    height = np.exp(log_likelihood + log_volume)
+    # The shells from just outside the posterior's bulk to just inside it.
+    outer, inner = log_volume[height > VISIBLE_SHARE * height.max()][[0, -1]]
+    edges = np.arange(min(np.ceil(outer) + 1, 0), inner - 1, -1.0)
+    shades = colormaps["Blues"](np.linspace(0.15, 0.9, len(edges)))
 
     # Near a peak this grows in proportion to the distance, so it interpolates well between points.
     distance = np.sqrt(log_likelihood[-1] - log_likelihood)
-    levels = np.interp(-edges, -log_volume, distance)
-    for level, shade in zip(levels, shades, strict=False):
-        if level > 0:
-            plane.tricontourf(*positions.T, distance, [-1, level], colors=[shade])
-    plane.scatter(*positions.T, s=1.2, color="black", linewidths=0, rasterized=True, label="dead points")
-    reach = np.quantile(np.abs(positions[log_volume < -1]), 0.999) * 1.15
+    x, y = positions.T
+    for edge, shade in zip(edges, shades, strict=True):
+        if (level := np.interp(-edge, -log_volume, distance)) > 0:
+            plane.tricontourf(x, y, distance, [-1, level], colors=[shade])
+            plane.tricontour(x, y, distance, [level], colors="white", linewidths=0.5)
+        band = np.linspace(max(edge - 1, log_volume[-1]), edge, 100)
+        integral.fill_between(band, np.interp(-band, -log_volume, height), fc=shade, ec="white", lw=0.5)
+    plane.scatter(x, y, s=1, color="black", linewidths=0, rasterized=True, zorder=3)
+    reach = 1.15 * np.abs(positions[log_volume < edges[0]]).max()
     plane.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
-
-    height = np.exp(log_likelihood + log_volume)
-    for outer, inner, shade in zip(edges, edges[1:], shades, strict=False):
-        band = np.linspace(inner, outer, 100)
-        integral.fill_between(band, np.interp(-band, -log_volume, height), color=shade, linewidth=0)
     integral.plot(log_volume, height, color="black", linewidth=0.7)
-    integral.set(xlim=(edges[-1], 0), ylim=(0, None))
+    integral.set(xlim=(edges[-1] - 1, 0), ylim=(0, None))

@@ -1,6 +1,7 @@
 """The page that every figure shares: a grid of panels, one legend above them, and notes below."""
 
 import math
+import re
 import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -81,12 +82,13 @@ def finish(figure: Figure, notes: Sequence[str]) -> Figure:
         _tidy(panel)
         if not panel.get_legend():
             handles, labels = panel.get_legend_handles_labels()
-            entries |= {label: handle for label, handle in zip(labels, handles, strict=True)}
+            entries |= dict(zip(labels, handles, strict=True))
     width, height = figure.get_size_inches()
     points = 0.0
     if entries:
         points += _add_legend(figure, entries) * LEGEND_POINTS * LINE_HEIGHT
-    if lines := textwrap.wrap(" ".join(notes), _letters(width, NOTE_POINTS)):
+    unbroken = re.sub(" ([=±]) ", "\N{NO-BREAK SPACE}\\1\N{NO-BREAK SPACE}", " ".join(notes))
+    if lines := textwrap.wrap(unbroken, _letters(width, NOTE_POINTS)):
         figure.supxlabel("\n".join(lines), x=0.01, ha="left", fontsize=NOTE_POINTS, color="0.25")
         points += len(lines) * NOTE_POINTS * LINE_HEIGHT
     figure.set_size_inches(width, height + points / 72)
@@ -120,7 +122,7 @@ def _add_legend(figure: Figure, entries: dict[str, Any]) -> int:
 def _tidy(panel: Axes) -> None:
     columns = panel.get_gridspec().ncols  # type: ignore[union-attr]
     room = _letters(panel.figure.get_figwidth() / columns - 0.3, TITLE_POINTS)  # type: ignore[union-attr]
-    panel.set_title("\n".join(textwrap.fill(line, room) for line in panel.get_title().splitlines()))
+    panel.title.set_text("\n".join(textwrap.fill(line, room) for line in panel.get_title().splitlines()))
     if not _shows_data(panel):
         panel.text(0.5, 0.5, "no result", transform=panel.transAxes, ha="center", color="0.4")
         panel.tick_params(which="both", left=False, bottom=False, labelleft=False, labelbottom=False)
@@ -130,9 +132,8 @@ def _tidy(panel: Axes) -> None:
 
 
 def _shows_data(panel: Axes) -> bool:
-    return bool(panel.patches or panel.collections) or any(
-        np.isfinite(line.get_xydata()).all(axis=1).any() for line in panel.lines
-    )
+    shapes = [*panel.patches, *(path for collection in panel.collections for path in collection.get_paths())]
+    return bool(shapes) or any(np.isfinite(line.get_xydata()).all(axis=1).any() for line in panel.lines)
 
 
 def _plain_log_ticks(axis: Axis) -> None:
@@ -140,15 +141,14 @@ def _plain_log_ticks(axis: Axis) -> None:
     decades = math.log10(high / low)
     # Labels side by side need more room than labels above each other.
     between = (1, 3) if axis is axis.axes.xaxis else (1, 2, 5)
-    axis.set_major_locator(
-        ticker.LogLocator(subs=(1,) if decades > 2.3 else between if decades > 0.9 else (1, 2, 3, 5))
-    )
+    mantissas = (1,) if decades > 2.3 else between if decades > 0.9 else (1, 2, 3, 5)
+    axis.set_major_locator(ticker.LogLocator(subs=mantissas))
     axis.set_major_formatter(lambda value, position: _number(value))
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _number(value: float) -> str:
-    if value <= 0 or 1e-3 <= value < 1e4:
+    if value <= 0 or 1e-4 <= value < 1e4:
         return f"{value:g}"
     mantissa, exponent = f"{value:.3e}".split("e")
     power = "10" + str(int(exponent)).translate(SUPERSCRIPTS)
