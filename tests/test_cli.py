@@ -13,7 +13,7 @@ import pytest
 
 import nssbench
 from nssbench import cli
-from nssbench.runners import catalog, overrides, studies
+from nssbench.runners import catalog, overrides, schedule, studies
 from nssbench.runners.cores import available_cores
 
 ROOT = Path(__file__).parents[1]
@@ -297,6 +297,16 @@ def test_the_documented_yaml_runs_as_a_study(project, tmp_path, monkeypatch, cap
     assert "jobs" not in capsys.readouterr().err
     assert records("out/runs") == runs
     assert "narrow" not in catalog.names("target")
+
+
+@pytest.mark.parametrize(
+    ("workers", "num_jobs", "shares"),
+    [(None, 9, [[1], [2], [4], [6], [7]]), (None, 2, [[1], [2]]), (2, 9, [[1, 2], [4, 6]])],
+)
+def test_workers_get_equal_shares_of_the_cores(workers, num_jobs, shares, monkeypatch):
+    monkeypatch.setattr(schedule, "available_cores", lambda: [1, 2, 4, 6, 7])
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
+    assert schedule.share_cores(workers, num_jobs) == shares
 
 
 def test_a_missing_peer_is_an_error_in_a_run_and_a_marked_row_in_a_study(project, monkeypatch, capsys):

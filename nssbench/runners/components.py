@@ -53,13 +53,14 @@ def _users_sampler(name: str, found: Any, settings: dict[str, Any]) -> "Sampler"
     from nssbench.samplers.plugin import Plugin
     from nssbench.samplers.sampler import Sampler
 
-    if inspect.isclass(found) and issubclass(found, Sampler):
-        return _build(name, found, settings)
     if inspect.isclass(found):
+        if issubclass(found, Sampler):
+            return _build(name, found, settings)
         if not _takes(getattr(found, "sample", None), "self", "problem", "seed"):
             raise UsageError(f"{name} cannot sample. Give the class a method sample(self, problem, seed).")
+        make: Callable[..., Any] = found
         return Plugin(
-            function=lambda problem, seed: found(**settings).sample(problem, seed),
+            function=lambda problem, seed: make(**settings).sample(problem, seed),
             settings=bind_settings(name, found, settings),
         )
     if not _takes(found, "problem", "seed"):

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -84,13 +85,13 @@ def run_jobs(choices: dict[str, list[str]]) -> list[RunJob]:
     jobs = []
     with initialize_config_module("nssbench.conf", version_base="1.3"):
         for values in itertools.product(*others.values()):
-            *components, options = _resolve(dict(zip(others, values, strict=True)))
-            for seed in choices.get("seed", [options["seed"]]):
-                jobs.append(RunJob(*components, read_options(**options | {"seed": seed})))  # type: ignore[call-arg]
+            job = _resolve(dict(zip(others, values, strict=True)))
+            for seed in choices.get("seed", [str(job.options.seed)]):
+                jobs.append(replace(job, options=read_options(**job.options.model_dump() | {"seed": seed})))
     return list({job.name: job for job in jobs}.values())
 
 
-def _resolve(chosen: dict[str, str]) -> tuple[str, dict[str, Any], str, dict[str, Any], dict[str, Any]]:
+def _resolve(chosen: dict[str, str]) -> RunJob:
     target, sampler = chosen.pop("target"), chosen.pop("sampler", catalog.DEFAULT_SAMPLER)
     names = {
         group: [key.partition(".")[2] for key in chosen if key.startswith(f"{group}.")]
@@ -108,4 +109,4 @@ def _resolve(chosen: dict[str, str]) -> tuple[str, dict[str, Any], str, dict[str
         raise UsageError(f"Cannot resolve the overrides ({first_line(error)}). Check their values.") from None
     settings = {group: {name: config[group][name] for name in names[group]} for group in names}
     options = {name: config[name] for name in Options.model_fields}
-    return target, settings["target"], sampler, settings["sampler"], options
+    return RunJob(target, settings["target"], sampler, settings["sampler"], read_options(**options))

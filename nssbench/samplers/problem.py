@@ -111,16 +111,13 @@ class Problem:
     @functools.cached_property
     def unconstrained(self) -> "Problem":
         """The same problem over all of ℝᵈ, with the Jacobian in its prior. `constrain` maps it back."""
-        return Problem(self._model.unconstrained, self._tally) if self._has_free_form() else self
+        free = self._model.unconstrained
+        # A prior on a surface is given in its free coordinates already.
+        return self if free is None or free.to_sample is self._model.to_sample else Problem(free, self._tally)
 
     def constrain(self, points: Any) -> Any:
         """Maps points of `unconstrained` to points of this problem."""
-        return self.unconstrained._call(to_samples if self._has_free_form() else _unchanged, points)
-
-    def _has_free_form(self) -> bool:
-        # A prior on a surface is given in its free coordinates already.
-        free = self._model.unconstrained
-        return free is not None and free.to_sample is not self._model.to_sample
+        return self.unconstrained._call(_unchanged if self.unconstrained is self else to_samples, points)
 
     def _counted(self, density: Callable[..., Any], points: Any) -> Any:
         def evaluate(points: Any) -> Any:
@@ -188,7 +185,7 @@ def _unchanged(model: Model, points: Array) -> Array:
     return points
 
 
-def to_samples(model: Model, points: Array) -> Array:
+def to_samples(model: Model, points: Array | np.ndarray) -> Array:
     return jnp.vectorize(model.to_sample, signature="(d)->(n)")(points)
 
 
