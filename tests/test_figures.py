@@ -16,6 +16,7 @@ from nssbench.errors import UsageError
 from nssbench.metrics.evidence import NestedRun, evidence
 from nssbench.reports.figures import palette, sheet, write_budget_figure, write_figures
 from nssbench.reports.figures.budget import quality_against_budget
+from nssbench.reports.figures.quantities import nested_run
 from nssbench.reports.figures.writer import DRAWINGS
 from nssbench.reports.stored import Cell, Run, Study
 from nssbench.runners import catalog, studies
@@ -180,8 +181,7 @@ def test_a_users_sampler_has_a_marker_that_no_built_in_one_has(name):
 
 def test_the_quadratures_area_is_the_evidence():
     log_volume, height = draw("ns", make_study("ns", make_cell(make_run()))).axes[1].lines[0].get_data()
-    stored = perfect_run(0)
-    estimate = evidence(NestedRun(stored["log_likelihood"], stored["log_likelihood_birth"], 50))
+    estimate = evidence(nested_run(perfect_run(0)))
     assert np.log(-np.trapezoid(height, log_volume)) == pytest.approx(estimate.log_z, abs=0.01)
 
 
@@ -204,7 +204,7 @@ def test_scaling_names_the_device_and_draws_both_limits():
         for k in (50, 10)
     ]
     figure = draw("gpu_scaling", make_study("gpu_scaling", *cells))
-    assert "CPU (Abacus, 1 core)" in notes(figure)
+    assert "CPU (Abacus), 1 core" in notes(figure)
     assert line(figure.axes[0], "Ideal parallel scaling") == pytest.approx(np.array([[10, 2], [50, 0.4]]))
     assert line(figure.axes[0], "Serial scaling") == pytest.approx(np.array([[10, 2], [50, 2]]))
 
@@ -298,6 +298,8 @@ assert not {{"matplotlib", "jax"}} & set(sys.modules)
 def test_bad_input_names_its_cause(tmp_path):
     with pytest.raises(UsageError, match="Did you mean 'mog'"):
         write_figures(tmp_path, make_study("mogg"))
+    with pytest.raises(UsageError, match="needs 'dimension'"):
+        write_figures(tmp_path, make_study("evidence-different-samplers", make_cell(make_run())))
     (tmp_path / "samples.npz").write_bytes(b"PK\x03\x04 cut short")
     with pytest.raises(UsageError, match="missing or damaged"):
         write_figures(tmp_path, make_study("mog", make_cell(Run(tmp_path, make_run().record))))

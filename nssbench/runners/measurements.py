@@ -101,7 +101,7 @@ def cost_in_bodies(dimension: int, num_chains: int) -> dict[str, Any]:
     return {"bodies": bodies}
 
 
-_INSIDE: Density = Constrained(np.float32(-1.0))  # type: ignore[arg-type]
+_INSIDE: Density = Constrained(np.float32(-1.0))  # type: ignore[arg-type, assignment]
 
 
 def _body(axes: Any, is_cube: Any) -> Model:

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from nssbench.reports.figures import sheet
 from nssbench.reports.figures.notes import cell_notes
 from nssbench.reports.figures.palette import TRUTH, look, sampler_name, target_name
-from nssbench.reports.figures.quantities import complete, grouped, mean_and_error, mean_of_known, numbers
-from nssbench.reports.stored import Cell, Study
+from nssbench.reports.figures.quantities import complete, mean_and_error, mean_of_known, numbers
+from nssbench.reports.stored import Cell, Study, grouped
 
 # Each column's label, where a record holds its value, and where the ideal one.
 COLUMNS = [
@@ -27,7 +27,8 @@ def chain_lengths(study: Study) -> Figure:
             panel.set(title=sampler_name(cells[0].plan), xlabel="Steps per chain, p", ylabel=label)
             if any(complete(cell.runs) for cell in cells):
                 _sweep(panel, cells, path)
-                panel.axhline(mean_of_known(numbers(runs, ideal)), **TRUTH, label="True ln Z, or exact draws")
+                if (level := mean_of_known(numbers(runs, ideal))) is not None:
+                    panel.axhline(level, **TRUTH, label="True ln Z, or exact draws")
     rows[0, 1].set_yscale("log")
     rows[0, 2].set_ylim(bottom=0)
     note = (

@@ -10,8 +10,8 @@ from matplotlib.patches import Rectangle
 from nssbench.reports.figures import sheet
 from nssbench.reports.figures.notes import cell_notes, device_notes, plural
 from nssbench.reports.figures.palette import GREY, look, sampler_name, target_name
-from nssbench.reports.figures.quantities import complete, grouped, log_z_errors, mean_of_known, numbers, rms
-from nssbench.reports.stored import Cell, Study
+from nssbench.reports.figures.quantities import complete, log_z_errors, mean_of_known, numbers, rms
+from nssbench.reports.stored import Cell, Study, grouped
 
 COSTS = {"seconds.sampling": "Sampling time (s)", "likelihood_evals": "Likelihood evaluations"}
 UNFINISHED_NOTE = "A size did not finish if any seed failed or ran out of budget; only its cost is shown."

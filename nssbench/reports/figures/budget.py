@@ -14,14 +14,13 @@ from nssbench.reports.figures.palette import TRUTH, look, sampler_name, target_n
 from nssbench.reports.figures.quantities import (
     BUDGETS,
     complete,
-    grouped,
     has_budget,
     log_z_errors,
     mean_of_known,
     numbers,
     rms,
 )
-from nssbench.reports.stored import Run
+from nssbench.reports.stored import Run, grouped
 
 SPENT = {
     "max_evals": ("likelihood_evals", "Likelihood evaluations spent"),

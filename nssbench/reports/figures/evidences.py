@@ -6,19 +6,19 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nssbench.metrics.evidence import NestedRun, evidence, merge
+from nssbench.metrics.evidence import evidence, merge
 from nssbench.reports.figures import sheet
 from nssbench.reports.figures.notes import cell_notes
 from nssbench.reports.figures.palette import TRUTH, look, sampler_name, target_name
 from nssbench.reports.figures.quantities import (
     arrays,
     complete,
-    grouped,
     log_z_errors,
     mean_of_known,
+    nested_run,
     numbers,
 )
-from nssbench.reports.stored import Cell, Run, Study
+from nssbench.reports.stored import Cell, Run, Study, grouped
 
 BARS_NOTE = "Bars are each run's own stated error, where it gives one."
 ARROW_NOTE = "An arrow at the foot of a panel is a run that failed or was ended by its budget."
@@ -44,14 +44,10 @@ def by_seed(study: Study) -> Figure:
 def _merged(panel: Axes, runs: list[Run]) -> None:
     if len(runs) < 2:
         return
-    parts = [
-        NestedRun(stored["log_likelihood"], stored["log_likelihood_birth"], int(stored["num_initial"]))
-        for stored in map(arrays, runs)
-    ]
-    log_z, error, *_ = evidence(merge(parts))
+    log_z, error, *_ = evidence(merge([nested_run(arrays(run)) for run in runs]))
     colour = look("nss")["color"]
     panel.axhspan(
-        log_z - error, log_z + error, color=colour, alpha=0.3, lw=0.5, label="NSS*, the runs merged"
+        log_z - error, log_z + error, color=colour, alpha=0.3, lw=0.5, label="NSS* (merged) ± stated error"
     )
 
 

@@ -8,8 +8,7 @@ from nssbench.records import Record
 from nssbench.reports.figures import sheet
 from nssbench.reports.figures.notes import measurement_notes
 from nssbench.reports.figures.palette import BLUE, INDIGO, MARKER_SIZE, SKY, TRUTH, look
-from nssbench.reports.figures.quantities import grouped
-from nssbench.reports.stored import Study
+from nssbench.reports.stored import Study, grouped
 
 # All of these are the slice kernel, so they are all blues.
 SHORT_AXES = {1.0: (INDIGO, "o"), 0.1: (BLUE, "s"), 0.01: (SKY, "^")}

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from nssbench.records import Record
 from nssbench.reports.figures.palette import sampler_name, target_name
 from nssbench.reports.stored import Cell, Run
+from nssbench.reports.table import hardware
 
 MAX_LISTED_CHANGES = 6
 
@@ -49,13 +50,8 @@ def measurement_notes(manifest: Record, measurements: Sequence[Record]) -> list[
 
 
 def device_notes(runs: Iterable[Run]) -> list[str]:
-    devices = _distinct(_device(run.record) for run in runs if "device" in run.record)
-    return [f"Times exclude compilation. Device: {devices}."] if devices else []
-
-
-def _device(record: Record) -> str:
-    share = f", {plural(len(record['cores']), 'core')}" if record["device"] == "cpu" else ""
-    return f"{record['device'].upper()} ({record['device_name']}{share})"
+    devices = "; ".join(hardware([run for run in runs if "seconds" in run.record]))
+    return [f"Times exclude compilation. Run on {devices}."] if devices else []
 
 
 def _reductions(cells: Sequence[Cell], seeds_matter: bool) -> list[str]:

@@ -5,10 +5,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nssbench.metrics.evidence import NestedRun, evidence
+from nssbench.metrics.evidence import evidence
 from nssbench.reports.figures import sheet
 from nssbench.reports.figures.notes import cell_notes
-from nssbench.reports.figures.quantities import arrays, complete
+from nssbench.reports.figures.quantities import arrays, complete, nested_run
 from nssbench.reports.stored import Run, Study
 
 VISIBLE_SHARE = 0.01
@@ -25,17 +25,18 @@ def contours_and_quadrature(study: Study) -> Figure:
         _draw(plane, integral, run)
         record = run.record
         estimate = f"{record['log_z']:.2f} ± {record['log_z_error']:.2f}"
+        truth = f", and the true value is {record['truth']['log_z']:.2f}" if record["truth"] else ""
         notes = [
             f"One run with m = {record['settings']['num_live']}; dots are its dead points. A shade is the "
             "same shell in both panels, one unit of ln X deep. Z is the area under the curve:",
-            f"ln Z = {estimate}, and the true value is {record['truth']['log_z']:.2f}.".replace("-", "−"),
+            f"ln Z = {estimate}{truth}.".replace("-", "−"),
         ]
     return sheet.finish(figure, notes + cell_notes(study.cells))
 
 
 def _draw(plane: Axes, integral: Axes, run: Run) -> None:
     stored = arrays(run)
-    points = NestedRun(stored["log_likelihood"], stored["log_likelihood_birth"], int(stored["num_initial"]))
+    points = nested_run(stored)
     order = np.argsort(points.death)
     log_likelihood, positions = points.death[order], stored["samples"][order]
     log_volume = evidence(points).log_volumes[order]

@@ -1,19 +1,14 @@
 """The numbers that figures take from records. NaN stands for one that a record lacks."""
 
-import zipfile
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import TypeVar
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from nssbench.errors import UsageError
-from nssbench.reports.stored import Run
+from nssbench.metrics.evidence import NestedRun
+from nssbench.reports.stored import UNREADABLE, Run
 
 BUDGETS = ("max_evals", "max_seconds")
-
-Item = TypeVar("Item")
-Key = TypeVar("Key", bound=Hashable)
 
 
 def numbers(runs: Iterable[Run], path: str) -> np.ndarray:
@@ -55,15 +50,11 @@ def has_budget(run: Run) -> bool:
 def arrays(run: Run) -> dict[str, np.ndarray]:
     try:
         return run.arrays()
-    except (OSError, EOFError, ValueError, zipfile.BadZipFile):
+    except UNREADABLE:
         raise UsageError(
             f"The samples in {run.folder} are missing or damaged. Repeat the command that made the run."
         ) from None
 
 
-def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
-    """In order of first appearance."""
-    groups = defaultdict(list)
-    for item in items:
-        groups[key(item)].append(item)
-    return dict(groups)
+def nested_run(stored: dict[str, np.ndarray]) -> NestedRun:
+    return NestedRun(stored["log_likelihood"], stored["log_likelihood_birth"], int(stored["num_initial"]))

@@ -32,6 +32,7 @@ STYLE = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
+    "figure.constrained_layout.hspace": 0.05,
     "lines.linewidth": 1.1,
     "savefig.dpi": 200,
     # Journals refuse Type 3 fonts.

@@ -8,7 +8,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from nssbench.errors import unknown_name
+from nssbench.errors import UsageError, unknown_name
 from nssbench.reports.figures.quantities import has_budget
 from nssbench.reports.stored import Run, Study
 
@@ -41,7 +41,12 @@ def write_figures(out: Path, study: Study) -> list[Path]:
     for label in study.manifest["figures"]:
         if label not in DRAWINGS:
             raise unknown_name("figure", label, DRAWINGS)
-        paths += _write(out, label, DRAWINGS[label], study, stamp)
+        try:
+            paths += _write(out, label, DRAWINGS[label], study, stamp)
+        except KeyError as error:
+            raise UsageError(
+                f"The figure {label} needs {error}, which this study's runs lack. Take it out of `figures`."
+            ) from error
     return paths
 
 
@@ -71,7 +76,7 @@ def _stamp(runs: list[Run], *others: Any) -> str:
 
 @functools.cache
 def _code_digest() -> str:
-    here = Path(__file__).parent
-    sources = sorted([*here.glob("*.py"), *(here.parents[1] / "metrics").glob("*.py")])
+    package = Path(__file__).parents[2]
+    sources = sorted(path for part in ("reports", "metrics") for path in (package / part).rglob("*.py"))
     code = b"".join(path.read_bytes() for path in sources)
     return hashlib.sha256(code + metadata.version("matplotlib").encode()).hexdigest()
