@@ -1,4 +1,4 @@
-"""BlackJAX's own nested slice sampler, on our driver, so that only the algorithms differ."""
+"""BlackJAX's own nested slice samplers, on our driver, so that only the algorithms differ."""
 
 from typing import Any
 
@@ -22,15 +22,20 @@ class BlackjaxNSS(Nested):
     # Every chain waits for the slowest in each phase of each step.
     evals_per_step = 3 * EVALS_PER_SLICE_STEP
 
+    def peer(self, dimension: int) -> tuple[Any, int]:
+        """BlackJAX's constructor, and the slice steps in one of its inner steps."""
+        return blackjax.nss, 1
+
     def build(self, model: Model) -> Algorithm:
         def log_likelihood(position: Array) -> Array:
             value = model.log_likelihood(position)
             return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
-        peer = blackjax.nss(
+        constructor, slices = self.peer(model.dimension)
+        peer = constructor(
             model.log_prior,
             log_likelihood,
-            num_inner_steps=self.chain_length(model.dimension),
+            num_inner_steps=-(-self.chain_length(model.dimension) // slices),
             num_delete=self.num_delete,
             max_steps=self.max_widths,
             max_shrinkage=self.max_shrinks,
@@ -50,8 +55,8 @@ class BlackjaxNSS(Nested):
             state, info = peer.step(key, state)
             moves = info.update_info
             counts = {
-                "likelihood_evals": 2 + moves.num_expansions + moves.num_shrink,
-                "slice_steps": jnp.asarray(moves.num_shrink.size),
+                "likelihood_evals": 2 * slices + moves.num_expansions + moves.num_shrink,
+                "slice_steps": jnp.asarray(moves.num_shrink.size * slices),
                 "null_moves": ~moves.is_accepted,
             }
             return state, as_dead(info.particles), counts
@@ -66,3 +71,10 @@ class BlackjaxNSS(Nested):
             return nested_result(append_live(dead, as_dead(state.particles)), self.num_live)
 
         return Algorithm(init, step, done, finish)
+
+
+class BlackjaxSwig(BlackjaxNSS):
+    """Slice steps along the coordinates. `num_steps` is rounded up to whole sweeps."""
+
+    def peer(self, dimension: int) -> tuple[Any, int]:
+        return blackjax.nsswig, dimension
