@@ -67,12 +67,17 @@ class Chains(Sampler):
 
 @jax.jit
 def _mixing(chains: Array) -> tuple[Array, Array]:
-    """The worst parameter's ESS and split R-hat. A parameter that never moved has ESS 1."""
+    """The worst parameter's ESS and split R-hat. A chain that is stuck for half its length has ESS 1."""
     half = chains.shape[1] // 2
     halves = jnp.concatenate([chains[:, :half], chains[:, half : 2 * half]])
-    moved = jnp.ptp(halves, axis=1).min(axis=0) > 0
-    ess = jnp.where(moved, diagnostics.effective_sample_size(halves), 1.0)
-    return ess.min(), jnp.where(moved, diagnostics.potential_scale_reduction(halves), jnp.inf).max()
+    spread = jnp.ptp(halves, axis=1)
+    # A prior may fix some entries, such as the zeros of a Cholesky factor.
+    free, all_moved = spread.max(axis=0) > 0, spread.max(axis=1).min() > 0
+    # Squares of the raw values can underflow or overflow in float32.
+    halves = (halves - halves[0, 0]) / spread.max(axis=0)
+    ess = jnp.where(free, diagnostics.effective_sample_size(halves), jnp.inf).min()
+    rhat = jnp.where(free, diagnostics.potential_scale_reduction(halves), 0.0).max()
+    return jnp.where(all_moved, ess, 1.0), jnp.where(all_moved, rhat, jnp.inf)
 
 
 def _summarise(draws: np.ndarray) -> Result:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nssbench.samplers.kernels.kernel import Cloud, Kernel, Tempered
+from nssbench.samplers.kernels.metropolis import count_moves
 from nssbench.samplers.model import Model, Points
 
 STEP_SIZE_JITTER = 0.2
@@ -52,8 +53,7 @@ def hmc_kernel(model: Model, num_chains: int, num_steps: int, num_leapfrog: int)
             "likelihood_evals": jnp.asarray(gradients + num_chains),
             "gradient_evals": jnp.asarray(gradients),
             "nan_evals": is_nan,
-            "accepted_moves": accepted,
         }
-        return moved, step_sizes, counts
+        return moved, step_sizes, counts | count_moves(accepted)
 
     return Kernel(move, initial_step_sizes)

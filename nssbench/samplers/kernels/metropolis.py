@@ -77,4 +77,9 @@ def _metropolis(
 
     inputs = (jax.random.split(key, (num_steps, 2)), jnp.arange(num_steps))
     (points, _, accepted, nans), _ = jax.lax.scan(step, (points, log_proposal, zeros, zeros), inputs)
-    return points, {"likelihood_evals": zeros + num_steps, "nan_evals": nans, "accepted_moves": accepted}
+    return points, {"likelihood_evals": zeros + num_steps, "nan_evals": nans} | count_moves(accepted)
+
+
+def count_moves(accepted: Array) -> Counts:
+    """The counters for how many moves each chain accepted."""
+    return {"accepted_moves": accepted, "chains": jnp.ones_like(accepted), "stuck_chains": accepted == 0}

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nssbench.samplers.kernels.kernel import Cloud, Constrained, Kernel
+from nssbench.samplers.kernels.metropolis import count_moves
 from nssbench.samplers.model import Model, Points
 
 INSIDE_SHARE = (0.25, 0.5)
@@ -26,15 +27,17 @@ class Flight(NamedTuple):
     went_straight: Array
     abandoned: Array
     likelihood_evals: Array
+    nan_evals: Array
 
 
 class Boundary(NamedTuple):
     model: Model
     threshold: Array
 
-    def probe(self, positions: Array) -> tuple[Points, Array]:
-        points, _ = self.model.evaluate(positions)
-        return points, points.log_likelihood > self.threshold
+    def probe(self, positions: Array) -> tuple[Points, Array, Array]:
+        """The points, which of them are inside, and how many NaNs each gave."""
+        points, is_nan = self.model.evaluate(positions)
+        return points, points.log_likelihood > self.threshold, is_nan.astype(int)
 
     def reflect(self, positions: Array, stride: Array) -> Array:
         """Mirrors in the plane normal to the gradient, or reverses where that has no direction."""
@@ -56,59 +59,67 @@ def galilean(boundary: Boundary, points: Points, stride: Array) -> Flight:
 
 def reflective_slice(boundary: Boundary, points: Points, stride: Array) -> Flight:
     """Neal 2003: reflect at the point outside, and reject the trajectory if that does not return inside."""
-    ahead, clear = boundary.probe(points.position + stride)
+    ahead, clear, nans = boundary.probe(points.position + stride)
     mirrored = boundary.reflect(ahead.position, stride)
-    bounced, returned = boundary.probe(ahead.position + mirrored)
+    bounced, returned, more_nans = boundary.probe(ahead.position + mirrored)
     stride = jnp.where(clear[:, None], stride, mirrored)
-    return Flight(ahead.where(clear, bounced), stride, clear, ~clear & ~returned, 2 - clear)
+    nans += ~clear * more_nans
+    return Flight(ahead.where(clear, bounced), stride, clear, ~clear & ~returned, 2 - clear, nans)
 
 
 def galilean_2019(boundary: Boundary, points: Points, stride: Array) -> Flight:
     """Skilling 2019: reflect at the point inside, after looking all four ways."""
-    ahead, north = boundary.probe(points.position + stride)
+    ahead, north, nans = boundary.probe(points.position + stride)
     mirrored = boundary.reflect(points.position, stride)
     around = points.position + jnp.stack([mirrored, -mirrored, -stride])
-    _, (east, west, south) = jax.vmap(boundary.probe)(around)
+    _, (east, west, south), more_nans = jax.vmap(boundary.probe)(around)
     turned = jnp.where(
         (south & (east != west))[:, None], jnp.where(east[:, None], mirrored, -mirrored), -stride
     )
     stride = jnp.where(north[:, None], stride, turned)
-    return Flight(ahead.where(north, points), stride, north, jnp.zeros_like(north), 4 - 3 * north)
+    nans += ~north * more_nans.sum(axis=0)
+    return Flight(ahead.where(north, points), stride, north, jnp.zeros_like(north), 4 - 3 * north, nans)
 
 
 Rule = Callable[[Boundary, Points, Array], Flight]
 
 
 def reflective_kernel(model: Model, rule: Rule, num_trajectories: int, trajectory_length: int) -> Kernel:
-    """Isotropic velocities. Between outer steps the step size moves towards `INSIDE_SHARE`."""
+    """Isotropic velocities. Between outer steps the step size moves towards `INSIDE_SHARE`.
 
-    def initial_step_size(key: Array, cloud: Cloud) -> Array:
-        return jnp.linalg.norm(cloud.factor) / model.dimension
+    The step size is kept in units of the population's spread, so it follows a contour that
+    shrinks faster than one `STEP_SIZE_FACTOR` an outer step.
+    """
 
     def move(key: Array, points: Points, density: Constrained, cloud: Cloud, step_size: Array) -> Any:
         boundary = Boundary(model, density.threshold)
         size = len(points.position)
+        speed = step_size * jnp.linalg.norm(cloud.factor) / model.dimension
 
         def fly(carry: tuple[Points, Array, Array], _: None) -> Any:
             points, stride, flying = carry
             flight = rule(boundary, points, stride)
-            events = jnp.stack([flying, flying & flight.went_straight, flying * flight.likelihood_evals])
-            return (flight.points, flight.stride, flying & ~flight.abandoned), events.sum(axis=1)
+            events = jnp.stack(
+                [flight.went_straight, ~flight.went_straight, flight.likelihood_evals, flight.nan_evals]
+            )
+            return (flight.points, flight.stride, flying & ~flight.abandoned), (flying * events).sum(axis=1)
 
-        def trajectory(start: Points, keys: Array) -> tuple[Points, Array]:
-            stride = step_size * jax.random.normal(keys[0], start.position.shape, model.dtype)
+        def trajectory(start: Points, keys: Array) -> tuple[Points, tuple[Array, Array]]:
+            stride = speed * jax.random.normal(keys[0], start.position.shape, model.dtype)
             carry = (start, stride, jnp.ones(size, bool))
             (end, _, completed), events = jax.lax.scan(fly, carry, length=trajectory_length)
             log_uniform = jnp.log(jax.random.uniform(keys[1], (size,), model.dtype))
-            return end.where(completed & (log_uniform < end.log_prior - start.log_prior), start), events.sum(
-                0
-            )
+            accept = completed & (log_uniform < end.log_prior - start.log_prior)
+            moved = accept & (end.position != start.position).any(axis=1)
+            return end.where(accept, start), (events.sum(axis=0), moved)
 
-        points, events = jax.lax.scan(trajectory, points, jax.random.split(key, (num_trajectories, 2)))
-        proposed, straight, evals = events.sum(axis=0)
+        keys = jax.random.split(key, (num_trajectories, 2))
+        points, (events, moved) = jax.lax.scan(trajectory, points, keys)
+        straight, turns, evals, nans = events.sum(axis=0)
         share = straight / (size * num_trajectories * trajectory_length)
         step_size = jnp.where(share < INSIDE_SHARE[0], step_size / STEP_SIZE_FACTOR, step_size)
         step_size = jnp.where(share > INSIDE_SHARE[1], step_size * STEP_SIZE_FACTOR, step_size)
-        return points, step_size, {"likelihood_evals": evals, "gradient_evals": proposed - straight}
+        counts = {"likelihood_evals": evals, "gradient_evals": turns, "nan_evals": nans}
+        return points, step_size, counts | count_moves(moved.sum(axis=0))
 
-    return Kernel(move, initial_step_size)
+    return Kernel(move, lambda key, cloud: jnp.ones((), model.dtype))

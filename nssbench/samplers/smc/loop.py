@@ -19,12 +19,15 @@ from nssbench.samplers.model import Counts, Model, Points
 
 # An earlier temperature joins the samples only if reweighting to β = 1 keeps this share of its ESS.
 MIN_POOLED_ESS = 0.1
+# With n effective ancestors the error of ln Z can reach 1/√n (Chan and Lai 2013), and more if n is tiny.
+MIN_ANCESTORS = 16
 
 
 class State(NamedTuple):
-    """`next_beta` is NaN, unless a replay has pinned it."""
+    """`ancestors` are rows of the prior draws. `next_beta` is NaN, unless a replay has pinned it."""
 
     points: Points
+    ancestors: Array
     log_weights: Array
     beta: Array
     next_beta: Array
@@ -53,7 +56,10 @@ def tempering(
         points, counts = model.draw(draw_key, num_particles)
         tuning = kernel.initial_tuning(tuning_key, fit_cloud(points.position))
         beta = jnp.zeros((), model.dtype)
-        return State(points, jnp.asarray(equal), beta, beta + jnp.nan, jnp.int32(0), tuning), counts
+        ancestors = jnp.arange(num_particles)
+        return State(
+            points, ancestors, jnp.asarray(equal), beta, beta + jnp.nan, jnp.int32(0), tuning
+        ), counts
 
     def record(state: State, next_beta: Any) -> Stage:
         samples = jax.vmap(model.to_sample)(state.points.position)
@@ -61,7 +67,7 @@ def tempering(
 
     def step(key: Array, state: State) -> tuple[State, Stage, Counts]:
         resample_key, move_key = jax.random.split(key)
-        points = state.points
+        points, ancestors = state.points, state.ancestors
         centred = points.log_likelihood - points.log_likelihood.max()
         beta = jax.lax.cond(
             jnp.isnan(state.next_beta),
@@ -71,13 +77,15 @@ def tempering(
         log_weights = jax.nn.log_softmax(state.log_weights + (beta - state.beta) * centred)
         if resample:
             cloud = fit_cloud(points.position, jnp.exp(log_weights))
-            points = points.take(_resample(resample_key, log_weights))
-            log_weights = jnp.asarray(equal)
+            rows = _resample(resample_key, log_weights)
+            points, ancestors, log_weights = points.take(rows), ancestors[rows], jnp.asarray(equal)
         else:
             # The weights degenerate with no resampling, while the moved points still track the density.
             cloud = fit_cloud(points.position, jax.nn.softmax((beta - state.beta) * centred))
         points, tuning, counts = kernel.move(move_key, points, Tempered(beta), cloud, state.tuning)
-        moved = State(points, log_weights, beta, beta + jnp.nan, state.num_temperatures + 1, tuning)
+        moved = State(
+            points, ancestors, log_weights, beta, beta + jnp.nan, state.num_temperatures + 1, tuning
+        )
         return moved, record(state, beta), counts
 
     def done(state: State) -> Array:
@@ -88,11 +96,18 @@ def tempering(
         result = _pool(rows if resample else rows[-1:])
         result.log_z = sum(float(special.logsumexp(_reweight(row, row.next_beta))) for row in rows)
         result.arrays["betas"] = np.array([row.beta for row in rows])
+        shares = np.bincount(state.ancestors, special.softmax(_reweight(rows[-1], 1.0)))
+        ancestors = result.diagnostics["effective_ancestors"] = float(1 / np.sum(shares**2))
         if state.beta < 1:
             result.status = "budget" if state.num_temperatures < max_temperatures else "failed"
             result.warnings.append(
                 f"Tempering stopped at β = {state.beta:.3g} after {state.num_temperatures} temperatures, so "
                 "ln Z is unreliable. Raise the budget or max_temperatures, or lower target_ess."
+            )
+        elif ancestors < MIN_ANCESTORS:
+            result.warnings.append(
+                f"The particles descend from about {ancestors:.0f} of the prior draws, so ln Z and the "
+                "weights of modes may be far off. Compare seeds, and raise num_particles or num_steps."
             )
         return result
 
