@@ -68,16 +68,23 @@ def evidence(run: NestedRun, beta: float = 1.0, seed: int = 0) -> Evidence:
     log_z = logsumexp(log_weights)
     rng = np.random.default_rng(seed)
     paths = [
-        logsumexp(tempered - log_z + _log_shells(mean_shrinkage * rng.standard_exponential(len(death))))
+        np.exp(tempered - log_z + _log_shells(mean_shrinkage * rng.standard_exponential(len(death)))).sum()
         for _ in range(NUM_VOLUME_PATHS)
     ]
     # On a flat likelihood every path agrees, and rounding is the only error left.
     rounding = np.finfo(run.death.dtype).eps * (abs(log_z) + np.log(len(death)))
-    error = np.hypot(np.std(paths, ddof=1), rounding)
+    error = np.hypot(np.std(np.log(paths), ddof=1), rounding)
     restore = np.argsort(order)
     return Evidence(
         float(log_z), float(error), (log_weights - log_z)[restore], -np.cumsum(mean_shrinkage)[restore]
     )
+
+
+def log_live_share(run: NestedRun) -> float:
+    """ln of the evidence in the last live points over that in the dead: what `termination` bounds."""
+    log_weights = np.sort(run.death).astype(np.float64) + _log_shells(1.0 / live_counts(run))
+    dead, live = np.split(log_weights, [-run.num_initial])
+    return float(logsumexp(live) - logsumexp(dead))
 
 
 def _log_shells(shrinkage: np.ndarray) -> np.ndarray:

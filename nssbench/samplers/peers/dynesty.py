@@ -34,9 +34,10 @@ class Dynesty(Peer):
             slices=self.chain_length(model.dimension),
             rstate=rng,
         )
-        # Its rule is on ln(1 + remaining / Z), and takes the best live point for the remainder.
-        for _ in sampler.sample(dlogz=np.logaddexp(0, self.termination), save_bounds=False):
-            if meter.exhausted:
+        # Its own rule takes the best live point for the remainder, and so would run for longer.
+        for dead in sampler.sample(dlogz=None, save_bounds=False):
+            log_remainder = np.logaddexp.reduce(sampler.live_logl) - np.log(self.num_live) + dead.logvol
+            if meter.exhausted or log_remainder - dead.logz < self.termination:
                 break
         sampler.add_final_live(print_progress=False)
         found = sampler.results

@@ -16,6 +16,7 @@ from pydantic import PositiveInt
 from scipy.special import expit
 from tensorflow_probability.substrates import jax as tfp
 
+from nssbench.metrics.evidence import NestedRun, log_live_share
 from nssbench.samplers.driver import SECONDS_PER_CALL
 from nssbench.samplers.model import Model
 from nssbench.samplers.peers.host_likelihood import check_prior_draws
@@ -55,15 +56,16 @@ class Jaxns(Peer):
                 root_allocation_degree=self.num_live,
                 replacement_width=self.num_chains,
                 sampler=UniDimSliceSampler(num_slices=self.chain_length(model.dimension)),
-                # Its rule is on remaining / (Z + remaining), and takes the contour for the remainder.
-                depth_condition=DepthCondition(dlogZ=jnp.asarray(expit(self.termination))),
+                depth_condition=DepthCondition(dlogZ=jnp.asarray(self._cutoff())),
                 unlimited_samples=True,
             )
             state = sampler.initialise(jax.random.PRNGKey(seed))
             check_prior_draws(np.asarray(state.samples.log_likelihoods)[: self.num_live])
             meter.record(self.num_live)
             try:
-                with mock.patch.object(core, "_run_depth", _MeteredDepth(meter)):
+                with mock.patch.multiple(
+                    core, _run_depth=_MeteredDepth(meter), _depth_condition_reached=self._is_deep_enough
+                ):
                     # Each further goal would add another population.
                     state = sampler.resume_until_goal(state, lambda state: int(state.goal_loop_iter) > 0)
             except _OutOfBudget as stop:
@@ -81,6 +83,23 @@ class Jaxns(Peer):
                     "cube_precision": units.dtype.name,
                 },
             )
+
+    def _cutoff(self) -> float:
+        """Each round passes every contour whose likelihood times volume is above this share of Z.
+
+        The live points span about ln(num_live) in ln volume, so a round has work until the run is done.
+        """
+        return float(expit(self.termination) / (np.log(self.num_live) + 2))
+
+    def _is_deep_enough(self, state: Any, depth_condition: Any) -> bool:
+        """The rule of `nss`, between rounds. JAXNS's own looks at the best point alone, and stops sooner."""
+        samples, size = state.samples, int(state.num_samples)
+        death, birth = (
+            np.asarray(samples.log_likelihoods)[:size],
+            np.asarray(samples.log_L_constraints)[:size],
+        )
+        run = NestedRun(death, birth, int(state.root_out_degree))
+        return np.sum(death == death.max()) >= run.num_initial or log_live_share(run) < self.termination
 
 
 def _as_jaxns_model(model: Model) -> Any:
