@@ -1,0 +1,53 @@
+import jax
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module")
+def quick_compilation():
+    """For modules of toy runs, whose time would nearly all go into optimising their code."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains the name of each function that JAX compiles."""
+    names = []
+
+    def listen(event, seconds, fun_name="", **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+class CountedLikelihood:
+    """Counts the points at which a likelihood is really evaluated, whatever the sampler says."""
+
+    def __init__(self, log_likelihood):
+        self._log_likelihood, self._calls = log_likelihood, 0
+
+    def __call__(self, point):
+        jax.debug.callback(self._count, point)
+        return self._log_likelihood(point)
+
+    def _count(self, point):
+        self._calls += 1
+
+    def take_count(self):
+        jax.effects_barrier()
+        calls, self._calls = self._calls, 0
+        return calls
+
+
+@pytest.fixture(scope="session")
+def counted():
+    return CountedLikelihood
