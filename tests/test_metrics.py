@@ -68,7 +68,7 @@ def test_in_one_dimension_both_w2_match_sorted_draws():
 
 
 def test_sliced_w2_of_a_shift():
-    # In three dimensions a random direction's cosine is uniform, so its square has mean 1/3 and variance 4/45.
+    # In 3-d a random direction's cosine is uniform, so its square has mean 1/3 and variance 4/45.
     squares = [sliced_w2(FIRST, FIRST + np.array([1, 2, 2]), seed) ** 2 / 9 for seed in range(10)]
     assert np.mean(squares) == approx(1 / 3, abs=4 * math.sqrt(4 / 45 / (10 * NUM_PROJECTIONS)))
 
