@@ -68,7 +68,9 @@ def _plain_funnel(size: int) -> Draws:
 
 
 def _log_funnel(neck: jax.Array, body: jax.Array) -> jax.Array:
-    log_body = -(jnp.sum(body**2) * jnp.exp(-neck) + body.size * (neck + np.log(2 * np.pi).item())) / 2
+    # Scaled before it is squared, an overflow cannot meet an underflow.
+    scores = body * jnp.exp(-neck / 2)
+    log_body = -(jnp.sum(scores**2) + body.size * (neck + np.log(2 * np.pi).item())) / 2
     return jax.scipy.stats.norm.logpdf(neck, 0, NECK_SD) + log_body
 
 

@@ -19,6 +19,7 @@ from nssbench.samplers.tempering import ladder, metric
 from nssbench.samplers.tempering.evidence import stepping_stones
 
 NUM_ROUNDS = 12
+NUM_MOVES_KEPT = 128
 MIN_STEPS = 3
 # Each is about one independent choice of a mode, so fewer leave its weight unsure by 0.1.
 MIN_ROUND_TRIPS = 25
@@ -28,17 +29,32 @@ UNSEEN, RISING, RETURNING = 0, 1, 2
 
 
 class Tuning(NamedTuple):
-    """The βs and each heated rung's Cholesky factor, and this round's sums towards the next ones."""
+    """The βs and each heated rung's Cholesky factor, and what this round has seen towards the next ones."""
 
     betas: Array
     factors: Array
     rejection: Array
-    squares: Array
+    moves: Array
     num_scans: Array
 
     @classmethod
-    def fresh(cls, betas: Array, factors: Array) -> Self:
-        return cls(betas, factors, jnp.zeros_like(betas[1:]), jnp.zeros_like(factors), jnp.int32(0))
+    def fresh(cls, betas: Array, factors: Array, num_chains: int) -> Self:
+        moves = jnp.full((len(factors), NUM_MOVES_KEPT, num_chains, factors.shape[-1]), jnp.nan, betas.dtype)
+        return cls(betas, factors, jnp.zeros_like(betas[1:]), moves, jnp.int32(0))
+
+    def record(self, moves: Array, rejection: Array) -> Self:
+        return self._replace(
+            rejection=self.rejection + rejection,
+            moves=self.moves.at[:, self.num_scans % NUM_MOVES_KEPT].set(moves),
+            num_scans=self.num_scans + 1,
+        )
+
+    def next_round(self, num_steps: int) -> Self:
+        num_rungs, _, num_chains, dimension = self.moves.shape
+        moves = self.moves.reshape(num_rungs, -1, dimension)
+        factors = jax.vmap(metric.refit, (0, 0, None))(self.factors, moves, num_steps)
+        betas, nearest = ladder.equalise(self.betas, self.rejection / self.num_scans.astype(moves.dtype))
+        return self.fresh(betas, factors[nearest], num_chains)
 
 
 class State(NamedTuple):
@@ -91,28 +107,12 @@ class ParallelTempering(Sampler, SliceSettings):
             betas = ladder.initial_betas(draws.log_likelihood, self.num_temperatures)
             factors = jnp.tile(fit_cloud(draws.position).factor, (shape[0], 1, 1))
             journeys = jnp.full(shape, UNSEEN, jnp.int32)
-            return State(starts, journeys, Tuning.fresh(betas, factors), jnp.int32(0)), counts
+            return State(
+                starts, journeys, Tuning.fresh(betas, factors, self.num_chains), jnp.int32(0)
+            ), counts
 
         def move_rung(key: Array, points: Points, beta: Array, factor: Array) -> tuple[Points, Any, Counts]:
             return kernel.move(key, points, Tempered(beta), Cloud(points.position[0], factor), ())
-
-        def retune(tuning: Tuning) -> Tuning:
-            scans = tuning.num_scans.astype(model.dtype)
-            factors = jax.vmap(
-                lambda factor, squares: metric.refit(
-                    factor, squares / scans, scans * self.num_chains, num_steps
-                )
-            )(tuning.factors, tuning.squares)
-            betas, nearest = ladder.equalise(tuning.betas, tuning.rejection / scans)
-            return Tuning.fresh(betas, factors[nearest])
-
-        def learn(tuning: Tuning, moves: Array, rejection: Array, scan: Array) -> Tuning:
-            tuning = tuning._replace(
-                rejection=tuning.rejection + rejection,
-                squares=tuning.squares + jax.vmap(metric.whitened_squares)(tuning.factors, moves),
-                num_scans=tuning.num_scans + 1,
-            )
-            return jax.lax.cond(jnp.any(scan + 1 == round_ends), retune, lambda same: same, tuning)
 
         def step(key: Array, state: State) -> tuple[State, Scan, Counts]:
             draw_key, move_key, swap_key = jax.random.split(key, 3)
@@ -131,9 +131,10 @@ class ParallelTempering(Sampler, SliceSettings):
             journeys = journeys.at[-1].set(jnp.where(journeys[-1] == UNSEEN, UNSEEN, RETURNING))
 
             tuning = jax.lax.cond(
-                state.scan < self.num_warmup,
-                lambda: learn(state.tuning, moved.position - state.points.position, rejection, state.scan),
-                lambda: state.tuning,
+                jnp.any(state.scan + 1 == round_ends),
+                lambda tuning: tuning.next_round(num_steps),
+                lambda tuning: tuning,
+                state.tuning.record(moved.position - state.points.position, rejection),
             )
             samples = jax.vmap(model.to_sample)(moved.position[-1])
             scan = Scan(samples, rungs.log_likelihood, rejection, jnp.sum(journeys[0] == RETURNING))

@@ -25,7 +25,7 @@ def as_tfp(prior: Any) -> Any:
         return _distribution(prior)
     try:
         return joint(parts)
-    except (TypeError, ValueError) as error:
+    except (KeyError, TypeError, ValueError) as error:
         raise UsageError(
             f"The prior's parts do not fit together ({first_line(error)}). Name each with text, and let a "
             "function's arguments name the parts that it depends on."
@@ -60,7 +60,7 @@ def _distribution(distribution: Any, dtype: Any = None) -> Any:
                 f"The prior is or holds a {type(distribution).__name__}, not a TFP distribution. "
                 "Build it from tensorflow_probability.substrates.jax.distributions, NumPyro or Distrax."
             )
-        distribution = adapt(distribution, dtype)
+        return adapt(distribution, dtype)
     if isinstance(distribution, tfd.JointDistribution) or not len(distribution.batch_shape):
         return distribution
     return tfd.Independent(distribution, len(distribution.batch_shape))

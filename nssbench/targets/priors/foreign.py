@@ -1,5 +1,6 @@
 """A NumPyro or Distrax distribution behind TFP's interface. Its own library draws and evaluates it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +10,6 @@ from jax import Array
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 from nssbench.errors import UsageError, first_line
-from nssbench.samplers.precision import cast
 from nssbench.targets.priors.supports import distrax_support, numpyro_support
 
 
@@ -36,32 +36,37 @@ def adapt(source: Any, dtype: Any = None) -> "Foreign":
         raise UsageError(
             f"The prior {type(source).__name__} cannot be sampled ({first_line(error)}). Use a proper prior."
         ) from error
-    return Foreign(source, np.zeros((), dtype or draw.dtype))
+    return Foreign(lambda: source, np.zeros((), dtype or draw.dtype))
 
 
 class Foreign(tfd.Distribution):
-    """Works at the precision of `zero`, which `cast` changes as it would any other parameter."""
+    """The product over the source's batch, at the precision of `zero`.
 
-    def __init__(self, source: Any, zero: np.ndarray) -> None:
-        self._source = jax.tree.map(lambda leaf: _cast_array(leaf, zero.dtype), source)
-        self._is_numpyro = library_of(source) == "numpyro"
+    `cast` changes `zero` as it would any parameter, and leaves alone a source that comes from a function.
+    """
+
+    def __init__(self, get_source: Callable[[], Any], zero: np.ndarray) -> None:
+        self._source = jax.tree.map(lambda leaf: _cast_array(leaf, zero.dtype), get_source())
+        self._is_numpyro = library_of(self._source) == "numpyro"
+        # Made now: TFP may ask for it after the trace that this distribution belongs to has ended.
+        self._bijector = _support(self._source)
         super().__init__(
             dtype=zero.dtype.type,
             reparameterization_type=tfd.NOT_REPARAMETERIZED,
             validate_args=False,
             allow_nan_stats=True,
-            parameters={"source": source, "zero": zero},
-            name=type(source).__name__,
+            parameters={"get_source": get_source, "zero": zero},
+            name=type(self._source).__name__,
         )
 
     def _batch_shape(self) -> tuple[int, ...]:
-        return tuple(self._source.batch_shape)
+        return ()
 
     def _event_shape(self) -> tuple[int, ...]:
-        return tuple(self._source.event_shape)
+        return (*self._source.batch_shape, *self._source.event_shape)
 
     def _batch_shape_tensor(self) -> np.ndarray:
-        return np.array(self._batch_shape(), np.int32)
+        return np.zeros(0, np.int32)
 
     def _event_shape_tensor(self) -> np.ndarray:
         return np.array(self._event_shape(), np.int32)
@@ -74,9 +79,9 @@ class Foreign(tfd.Distribution):
         if self._is_numpyro:
             inside = self._source.support(value)
         else:
-            free = _support(self._source).inverse(value)
-            inside = ~jnp.isnan(free).any(axis=range(-len(self._event_shape()), 0))
-        return jnp.where(inside, self._source.log_prob(value), -jnp.inf).astype(self.dtype)
+            inside = ~jnp.isnan(self._bijector.inverse(value)).any(_last_axes(self._source.event_shape))
+        factors = jnp.where(inside, self._source.log_prob(value), -jnp.inf)
+        return factors.sum(_last_axes(self._source.batch_shape)).astype(self.dtype)
 
     def _cdf(self, value: Array) -> Array:
         return self._elementwise().cdf(value).astype(self.dtype)
@@ -85,20 +90,24 @@ class Foreign(tfd.Distribution):
         return self._elementwise().icdf(level).astype(self.dtype)
 
     def _elementwise(self) -> Any:
-        """Only NumPyro has quantiles. Its `expand` hides them."""
+        """For the peers' map from the unit cube. NumPyro's `expand` hides its quantiles."""
         if not self._is_numpyro:
             raise NotImplementedError("Distrax has no quantile functions")
-        return (
-            self._source.base_dist if type(self._source).__name__ == "ExpandedDistribution" else self._source
-        )
+        is_expanded = type(self._source).__name__ == "ExpandedDistribution"
+        return self._source.base_dist if is_expanded else self._source
 
     def _default_event_space_bijector(self) -> Any:
-        return _support(self._source)
+        return self._bijector
+
+
+def _last_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(range(-len(shape), 0))
 
 
 def _cast_array(leaf: Any, dtype: np.dtype) -> Any:
-    """A Python number follows the precision of whatever it meets."""
-    return leaf if isinstance(leaf, float) and not isinstance(leaf, np.generic) else cast(leaf, dtype)
+    """A Python number needs none: it takes the precision of whatever it meets."""
+    is_real_array = hasattr(leaf, "astype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+    return leaf.astype(dtype) if is_real_array else leaf
 
 
 def _support(source: Any) -> Any:
