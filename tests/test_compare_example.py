@@ -33,7 +33,7 @@ def test_the_worked_example_ends_with_the_comparison_table(tmp_path, monkeypatch
     assert all(row in latex for row in ("Truth", "Small RealNVP", "NSS", "SMC"))
 
     flow, nested = nssbench.load_result(out / "flow"), nssbench.load_result(out / "nss")
-    # Untrained, the flow has an ELBO near -270 and a reverse ESS near 0.06.
+    # Untrained, the flow has an ELBO near -210 and a reverse ESS near 0.05.
     assert -20 < flow.metrics["elbo"] < 0 < flow.metrics["eubo"] and flow.metrics["reverse_ess"] > 0.15
     assert {"w2", "sinkhorn", "modes_covered"} < nested.metrics.keys() and "elbo" not in nested.metrics
     assert nested.to_anesthetic().logZ() == approx(nested.log_z, abs=nested.log_z_error / 10)

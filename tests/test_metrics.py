@@ -67,6 +67,11 @@ def test_in_one_dimension_both_w2_match_sorted_draws():
     assert w2(first, second) == approx(expected)
 
 
+def test_sliced_w2_is_the_same_for_sets_of_unequal_size():
+    first = FIRST[:12]
+    assert sliced_w2(first, SECOND, 3) == approx(sliced_w2(np.repeat(first, 2, axis=0), SECOND, 3))
+
+
 def test_sliced_w2_of_a_shift():
     # In 3-d a random direction's cosine is uniform, so its square has mean 1/3 and variance 4/45.
     squares = [sliced_w2(FIRST, FIRST + np.array([1, 2, 2]), seed) ** 2 / 9 for seed in range(10)]

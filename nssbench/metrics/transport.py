@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 REGULARISATION = 0.1
 """Sinkhorn's ε, as a share of the mean squared distance between reference draws."""
 MARGINAL_TOLERANCE = 2e-3
+NEGLIGIBLE_COST = 50.0
 MAX_SINKHORN_ITERATIONS = 2000
 MAX_SIMPLEX_ITERATIONS = 10**8
 
@@ -39,9 +40,11 @@ def transport(draws: np.ndarray, reference: np.ndarray) -> Transport:
 def _entropic_cost(cost: np.ndarray) -> float:
     """The least of ⟨P, cost⟩ + KL(P ‖ uniform) over couplings P. The dual converges to it sooner."""
     threshold = MARGINAL_TOLERANCE / np.sqrt(cost.shape[1])
+    # Single precision halves the time, and is far finer than the tolerance.
+    capped = np.minimum(cost, NEGLIGIBLE_COST).astype(np.float32)
     _, log = ot.sinkhorn(
-        [], [], cost, 1.0, numItermax=MAX_SINKHORN_ITERATIONS, stopThr=threshold, log=True, warn=False
+        [], [], capped, 1.0, numItermax=MAX_SINKHORN_ITERATIONS, stopThr=threshold, log=True, warn=False
     )
     if not log["err"] or log["err"][-1] > threshold:
         return np.nan
-    return np.log(log["u"]).mean() + np.log(log["v"]).mean() + np.log(cost.size)
+    return sum(np.log(log[side], dtype=np.float64).mean() for side in "uv") + np.log(cost.size)

@@ -6,7 +6,7 @@ import io
 import itertools
 import os
 from collections.abc import Callable, Iterator
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -24,10 +24,11 @@ def read_table(
     file: IO[bytes], is_known: Callable[[str], bool], dimension: int
 ) -> tuple[np.ndarray, list[str]]:
     """The columns that hold numbers, and their headings if there are any."""
-    head, first_line, blocks = None, 1, []
+    head, first_line, blocks = None, 1, list[np.ndarray]()
     for lines in _blocks(file):
         try:
-            skipped = 0 if head else (head := read_head(lines, is_known, dimension)).start
+            head = head or read_head(lines, is_known, dimension)
+            skipped = 0 if blocks else head.start
             blocks.append(_read_block(lines[skipped:], first_line + skipped, head))
         except csv.Error as error:
             raise UsageError(f"Its quotation marks do not pair up ({error}). Remove them.") from None
@@ -82,7 +83,8 @@ def _read_quickly(lines: list[str], head: Head) -> np.ndarray | None:
         if delimiter == "," or any("." in line for line in lines):
             return None
         lines = [line.replace(",", ".") for line in lines]
-    unused = dict.fromkeys(set(range(head.width)) - set(head.columns), len)
+    # Any function of a cell will do for the columns that are left out.
+    unused: dict[Any, Any] = dict.fromkeys(set(range(head.width)) - set(head.columns), len)
     try:
         values = np.loadtxt(
             lines, delimiter=delimiter, comments=None, quotechar='"', converters=unused or None, ndmin=2

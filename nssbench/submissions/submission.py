@@ -126,13 +126,10 @@ def _read_vector(source: Any, name: str) -> np.ndarray:
         values = numbers(_take_samples(arrays, [name], Reading()), name)
         if values.ndim != 2 or not is_path(source) or len(values) == 1:
             return values
-        if header is not None and values.shape[1] > 1:
-            wanted = {name, name.removeprefix("reference_")}
-            header = [
-                name if FIELDS.get(plain(heading)) in wanted else heading for heading in header.tolist()
-            ]
-            return split_columns(values, header, [name], Reading(), [])[0]
-        return split_columns(values, None, [name], Reading(), [])[0]
+        wanted = {name, name.removeprefix("reference_")}
+        headings = [] if header is None or values.shape[1] == 1 else header.tolist()
+        headings = [name if FIELDS.get(plain(heading)) in wanted else heading for heading in headings]
+        return split_columns(values, headings, [name], Reading(), [])[0]
     except UsageError as error:
         raise UsageError(f"{name} must be one column of numbers. {error}") from None
 
