@@ -35,9 +35,8 @@ class Layout:
         """NumPy parts for a NumPy vector."""
         split = np.split if isinstance(vector, np.ndarray) else jnp.split
         parts: Any = split(vector, self._offsets[:-1].tolist())
-        return self._structure.unflatten(
-            part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)
-        )
+        shaped = [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+        return jax.tree.unflatten(self._structure, shaped)
 
 
 def _plain(draw: Any) -> Any:

@@ -31,7 +31,7 @@ def host_likelihood(function: Callable[[Any], Any]) -> Callable[[Any], Array]:
             batch_shape = batches[0].shape[: batches[0].ndim - len(shapes[0])]
             rows = [batch.reshape(-1, *shape) for batch, shape in zip(batches, shapes, strict=True)]
             with report_failure():
-                values = _call(function, structure.unflatten(rows), len(rows[0]))
+                values = _call(function, jax.tree.unflatten(structure, rows), len(rows[0]))
             with np.errstate(over="ignore"):
                 return values.astype(dtype).reshape(*batch_shape, 1).view(np.uint8)
 

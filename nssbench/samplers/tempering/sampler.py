@@ -151,10 +151,11 @@ class ParallelTempering(Sampler, SliceSettings):
             return result
         kept = Scan(*(column[self.num_warmup :] for column in scans))
         result = _summarise(kept.samples)
-        result.log_z, result.log_z_error = stepping_stones(state.tuning.betas, kept.log_likelihood)
+        betas = np.asarray(state.tuning.betas)
+        result.log_z, result.log_z_error = stepping_stones(betas, kept.log_likelihood)
         rejection, round_trips = kept.rejection.mean(axis=0), int(kept.round_trips.sum())
         barrier = float(rejection.sum())
-        result.arrays |= {"betas": state.tuning.betas, "swap_rejection": rejection}
+        result.arrays |= {"betas": betas, "swap_rejection": rejection}
         result.diagnostics |= {"round_trips": round_trips, "communication_barrier": barrier}
         if round_trips < MIN_ROUND_TRIPS:
             too_coarse = self.num_temperatures < 2 * barrier
