@@ -1,4 +1,4 @@
-"""Parallel tempering against exact answers. The runs share one compiled sampler."""
+"""Parallel tempering against exact answers."""
 
 from functools import cache
 
@@ -58,15 +58,21 @@ def test_the_modes_get_their_weights_within_what_the_ess_allows():
     assert samples[samples[:, 0] < 0].std() == pytest.approx(0.3, rel=0.05)
 
 
-def test_round_trips_come_at_the_rate_that_the_rejections_predict():
+def test_the_schedule_equalises_rejections_and_they_bound_the_round_trips():
     result = run(0)
     rejection = result.arrays["swap_rejection"]
     assert np.ptp(rejection) < 0.15
-    # Syed et al.'s rate, which perfect local moves would reach; a quarter of the first swaps fail too.
-    rejection = np.concatenate([[1 - 0.75 * (1 - rejection[0])], rejection[1:]])
-    ideal = len(result.samples) / (2 + 2 * np.sum(rejection / (1 - rejection)))
-    assert 0.6 * ideal < result.diagnostics["round_trips"] < 1.1 * ideal
+    # Syed et al.'s rate needs local moves that forget the mode, so here it is only a ceiling.
+    assert result.diagnostics["round_trips"] < len(result.samples) / (
+        2 + 2 * np.sum(rejection / (1 - rejection))
+    )
     assert result.status == "ok" and not any("round trips" in warning for warning in result.warnings)
+
+
+def test_with_no_rejections_each_ladder_ends_a_round_trip_every_other_scan():
+    result = nssbench.run(nssbench.Target(TARGET.prior, lambda x: -3.0), "parallel_tempering", **SETTINGS)
+    assert result.diagnostics["round_trips"] == len(result.samples) / 2
+    assert result.log_z == pytest.approx(-3, abs=1e-6)
 
 
 def test_a_short_run_warns_of_too_few_round_trips():
