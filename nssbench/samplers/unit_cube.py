@@ -22,7 +22,9 @@ BLOCK = 1024
 
 def draw_from_normal(prior: Any, example: Any, scores: Array) -> Any:
     """The draw, shaped like `example`, for a flat vector of scores. Each part is mapped given its parents."""
-    bijector = tfp.experimental.bijectors.make_distribution_bijector(prior)
+    # A joint prior keeps the parts of its first draw, which may hold values from a trace that has ended.
+    fresh = prior.copy() if isinstance(prior, tfp.distributions.JointDistribution) else prior
+    bijector = tfp.experimental.bijectors.make_distribution_bijector(fresh)
     return bijector.forward(Layout(jax.eval_shape(bijector.inverse, example)).unflatten(scores))
 
 

@@ -34,6 +34,8 @@ class Dynesty(Peer):
             slices=self.chain_length(model.dimension),
             rstate=rng,
         )
+        # It divides by this count, which is 0 if a flat likelihood ends the run at once.
+        sampler.ncall = self.num_live
         # Its own rule takes the best live point for the remainder, and so would run for longer.
         for dead in sampler.sample(dlogz=None, save_bounds=False):
             log_remainder = np.logaddexp.reduce(sampler.live_logl) - np.log(self.num_live) + dead.logvol
