@@ -11,14 +11,15 @@ from nssbench.samplers.kernels.kernel import Cloud, Kernel, Tempered
 from nssbench.samplers.kernels.metropolis import count_moves
 from nssbench.samplers.model import Model, Points
 
-STEP_SIZE_JITTER = 0.2
+STEP_SIZE_JITTER = 0.6
 
 
 def hmc_kernel(model: Model, num_chains: int, num_steps: int, num_leapfrog: int) -> Kernel:
     """The inverse mass matrix is the population's covariance, and each chain has its own step size.
 
-    After a move the step sizes are resampled in proportion to the expected squared jump that each
-    achieved, and jittered. They never depend on where the chain that gets one is.
+    After a move the step sizes are resampled in proportion to the root of the expected squared jump
+    that each achieved, and jittered. They never depend on where the chain that gets one is. The root and
+    a wide jitter keep a few long jumps from driving out the short steps that a narrow mode needs.
     """
 
     def initial_step_sizes(key: Array, cloud: Cloud) -> Array:
@@ -32,13 +33,13 @@ def hmc_kernel(model: Model, num_chains: int, num_steps: int, num_leapfrog: int)
 
             hmc = blackjax.hmc(log_density, step_size, jnp.ones_like(position), num_leapfrog)
 
-            def step(state: Any, key: Array) -> tuple[Any, tuple[Array, Array]]:
+            def step(state: Any, key: Array) -> Any:
                 moved, info = hmc.step(key, state)
                 jump = info.acceptance_rate * jnp.sum((info.proposal.position - state.position) ** 2)
                 return moved, (jnp.where(jnp.isfinite(jump), jump, 0.0), info.is_accepted)
 
             state, (jumps, accepted) = jax.lax.scan(step, hmc.init(jnp.zeros_like(position)), keys)
-            return position + cloud.factor @ state.position, jumps.mean(), accepted.sum()
+            return position + cloud.factor @ state.position, jnp.sqrt(jumps.mean()), accepted.sum()
 
         move_key, choice_key, jitter_key = jax.random.split(key, 3)
         keys = jax.random.split(move_key, (num_chains, num_steps))

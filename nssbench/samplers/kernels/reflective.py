@@ -104,7 +104,7 @@ def reflective_kernel(model: Model, rule: Rule, num_trajectories: int, trajector
             )
             return (flight.points, flight.stride, flying & ~flight.abandoned), (flying * events).sum(axis=1)
 
-        def trajectory(start: Points, keys: Array) -> tuple[Points, tuple[Array, Array]]:
+        def trajectory(start: Points, keys: Array) -> Any:
             stride = speed * jax.random.normal(keys[0], start.position.shape, model.dtype)
             carry = (start, stride, jnp.ones(size, bool))
             (end, _, completed), events = jax.lax.scan(fly, carry, length=trajectory_length)
