@@ -9,11 +9,10 @@ MAX_NEWTON_STEPS = 200
 
 
 class Bridge(NamedTuple):
-    """`overlap` is the number of draws that could have come from either side."""
+    """The error is infinite where the two sides never meet."""
 
     log_z: float
     error: float
-    overlap: float
 
 
 def bridge(own: np.ndarray, proposed: np.ndarray) -> Bridge:
@@ -23,8 +22,8 @@ def bridge(own: np.ndarray, proposed: np.ndarray) -> Bridge:
     comes from the scatter between chains, so it allows for any correlation within one.
     """
     own, proposed = own.astype(np.float64), proposed.astype(np.float64)
-    if np.isneginf(proposed).all():
-        return Bridge(float(np.median(own)), np.inf, 0.0)
+    if own.shape[1] < 2 or np.isnan(own).any() or not np.isfinite(proposed.max()):
+        return Bridge(np.nan, np.inf)
     offset = np.log(own.size / proposed.size)
     log_z = logsumexp(proposed) - np.log(proposed.size)
     for _ in range(MAX_NEWTON_STEPS):
@@ -36,11 +35,8 @@ def bridge(own: np.ndarray, proposed: np.ndarray) -> Bridge:
         log_z += step
         if abs(step) < 1e-5:
             break
-    overlap = float(sum(slopes))
-    num_chains = own.shape[1]
-    if num_chains < 2 or overlap == 0:
-        return Bridge(float(log_z), np.inf, overlap)
+    overlap = sum(slopes) + 1e-300
     imbalance = from_density.sum(axis=0) - from_proposal.sum(axis=0)
     # Where the two sides hardly meet, the scatter that was seen is too small to believe.
-    error = np.hypot(np.sqrt(num_chains * imbalance.var(ddof=1)), 1) / overlap
-    return Bridge(float(log_z), float(error), overlap)
+    error = np.hypot(np.sqrt(len(imbalance) * imbalance.var(ddof=1)), 1) / overlap
+    return Bridge(float(log_z), float(error))

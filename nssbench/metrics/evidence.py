@@ -59,25 +59,44 @@ def evidence(run: NestedRun, beta: float = 1.0, seed: int = 0) -> Evidence:
     ln Z and the weights use the expected log volumes. The error is the spread of ln Z over
     simulated volume paths. A run resolves `beta` above 1 only as deep as it went.
     """
-    order = np.argsort(run.death, kind="stable")
-    death = run.death[order].astype(np.float64)
-    tempered = np.multiply(beta, death, out=np.full_like(death, -np.inf), where=death > -np.inf)
-    mean_shrinkage = 1.0 / live_counts(run)
-
-    log_weights = tempered + _log_shells(mean_shrinkage)
-    log_z = logsumexp(log_weights)
+    log_z, log_weights, log_volumes = quadrature(run, beta)
+    tempered, mean_shrinkage = _temper(np.sort(run.death), beta) - log_z, 1.0 / live_counts(run)
     rng = np.random.default_rng(seed)
     paths = [
-        np.exp(tempered - log_z + _log_shells(mean_shrinkage * rng.standard_exponential(len(death)))).sum()
+        logsumexp(tempered + _log_shells(mean_shrinkage * rng.standard_exponential(len(tempered))))
         for _ in range(NUM_VOLUME_PATHS)
     ]
-    # On a flat likelihood every path agrees, and rounding is the only error left.
-    rounding = np.finfo(run.death.dtype).eps * (abs(log_z) + np.log(len(death)))
-    error = np.hypot(np.std(np.log(paths), ddof=1), rounding)
-    restore = np.argsort(order)
-    return Evidence(
-        float(log_z), float(error), (log_weights - log_z)[restore], -np.cumsum(mean_shrinkage)[restore]
-    )
+    error = np.hypot(np.std(paths, ddof=1), rounding_error(run, log_z))
+    return Evidence(log_z, float(error), log_weights, log_volumes)
+
+
+def quadrature(run: NestedRun, beta: float = 1.0) -> tuple[float, np.ndarray, np.ndarray]:
+    """`evidence` without the error, which is nearly all of its cost: ln Z, log weights and log volumes."""
+    order = np.argsort(run.death, kind="stable")
+    mean_shrinkage, restore = 1.0 / live_counts(run), np.argsort(order)
+    log_weights = _temper(run.death[order], beta) + _log_shells(mean_shrinkage)
+    log_z = logsumexp(log_weights)
+    return float(log_z), (log_weights - log_z)[restore], -np.cumsum(mean_shrinkage)[restore]
+
+
+def first_order_error(run: NestedRun) -> float:
+    """The error of ln Z, linearised in each step's shrinkage. It needs no simulated paths."""
+    log_z, log_weights, log_volumes = quadrature(run)
+    order = np.argsort(run.death, kind="stable")
+    mass_above = 1 - np.cumsum(np.exp(log_weights[order]))
+    sensitivity = mass_above - np.exp(run.death + log_volumes - log_z)[order]
+    return float(np.hypot(np.linalg.norm(sensitivity / live_counts(run)), rounding_error(run, log_z)))
+
+
+def rounding_error(run: NestedRun, log_z: float) -> float:
+    """What the run's precision leaves of ln Z. On a flat likelihood it is the only error."""
+    return float(np.finfo(run.death.dtype).eps * (abs(log_z) + np.log(len(run.death))))
+
+
+def _temper(log_likelihood: np.ndarray, beta: float) -> np.ndarray:
+    """Zero likelihood stays zero, even to the power 0."""
+    values = log_likelihood.astype(np.float64)
+    return np.multiply(beta, values, out=np.full_like(values, -np.inf), where=values > -np.inf)
 
 
 def log_live_share(run: NestedRun) -> float:

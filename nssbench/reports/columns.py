@@ -57,7 +57,9 @@ def _ess_per(read: Reader) -> Reader:
 
 def _paper_evals(record: Record) -> float | None:
     evals = number(record, "likelihood_evals")
-    return evals and evals - BRACKET_ENDS * (number(record, "diagnostics", "slice_steps") or 0)
+    # A bracket that only shrinks, as in nss_plus, never evaluates its ends.
+    brackets = record["sampler"] != "nss_plus" and number(record, "diagnostics", "slice_steps")
+    return evals and evals - BRACKET_ENDS * (brackets or 0)
 
 
 def _signed_error(record: Record) -> float | None:

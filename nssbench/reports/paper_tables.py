@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from nssbench.metrics.evidence import NestedRun, evidence, merge
+from nssbench.metrics.evidence import NestedRun, first_order_error, merge, quadrature
 from nssbench.reports import columns as c
 from nssbench.reports.estimates import Estimate, show_score
 from nssbench.reports.rows import OURS, Row, cell_row, truth_row
@@ -116,15 +116,16 @@ def _merged_row(seeds: Row) -> Row:
         row.notes.append("A run's samples.npz is damaged. Delete that run's folder and run reproduce again.")
         return row
     if runs and seeds.truth:
-        merged = evidence(merge(runs))
+        merged = merge(runs)
+        log_z, stated = quadrature(merged)[0], first_order_error(merged)
         # The merged run's own error leaves out poor mixing, which the seeds' scatter shows.
-        error = max(merged.error, (seeds.values[c.LOG_Z.key].sd or 0.0) / math.sqrt(len(runs)))
-        row.truth, miss = seeds.truth, merged.log_z - seeds.truth.mean
+        error = max(stated, (seeds.values[c.LOG_Z.key].sd or 0.0) / math.sqrt(len(runs)))
+        row.truth, miss = seeds.truth, log_z - seeds.truth.mean
         row.values = {
             c.ABSOLUTE_ERROR.key: Estimate(abs(miss), stated=error),
             c.SIGNED_ERROR.key: Estimate(miss),
-            c.LOG_Z.key: Estimate(merged.log_z),
-            c.STATED_ERROR.key: Estimate(merged.error),
+            c.LOG_Z.key: Estimate(log_z),
+            c.STATED_ERROR.key: Estimate(stated),
         }
     return row
 

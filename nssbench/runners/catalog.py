@@ -18,7 +18,7 @@ from nssbench.errors import UsageError, first_line, unknown_name
 from nssbench.runners.sources import is_reference
 
 CONF = Path(__file__).parents[1] / "conf"
-DEFAULT_SAMPLER = "nss"
+DEFAULT_SAMPLER = "nss_plus"
 GROUPS = {"target": "Targets", "sampler": "Samplers", "study": "Studies", "profile": "Profiles"}
 # In the environment, so that worker processes see the folder too.
 FOLDER_VARIABLE = "NSSBENCH_CONFIG_DIR"

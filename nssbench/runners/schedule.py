@@ -18,7 +18,7 @@ from nssbench.runners.jobs import Job
 from nssbench.runners.store import make_folder, set_aside
 from nssbench.runners.worker import Worker
 
-SECONDS_TO_COMPILE = 5.0
+SECONDS_TO_COMPILE = 9.0
 BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed} so far, about {remaining} left"
 
 

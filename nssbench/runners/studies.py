@@ -124,7 +124,7 @@ def _apply(rules: list[dict[str, Any]], study: str, paper: Cell) -> Cell:
     for rule in rules:
         if all(key in facts and facts[key] in values for key, values in rule.get("where", {}).items()):
             if "scale" in rule:
-                sizes = [key for size in SIZES if (key := f"sampler.{size}") in paper]
+                sizes = [key for size in SIZES if paper.get(key := f"sampler.{size}")]
                 cell |= {key: max(1, round(paper[key] * rule["scale"])) for key in sizes}
             cell |= {
                 key: value for key, value in rule.get("set", {}).items() if key in cell or "." not in key

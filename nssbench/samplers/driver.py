@@ -107,7 +107,7 @@ class Program:
         started = time.perf_counter()
         state, initial_counts = self.init(key, *inputs)
         counts = Counter({name: int(count) for name, count in initial_counts.items()})
-        _check_prior_draws(counts)
+        check_prior_draws(counts)
         chunks, steps, limit = [], 0, 1
         while True:
             call_started, evals_before = time.perf_counter(), counts["likelihood_evals"]
@@ -175,7 +175,7 @@ def _strongly_typed(value: Array) -> Array:
     return jnp.asarray(value, jnp.result_type(value))
 
 
-def _check_prior_draws(counts: Counter[str]) -> None:
+def check_prior_draws(counts: Counter[str]) -> None:
     if counts["infinite_prior_draws"]:
         raise UsageError("The log likelihood is +inf on some prior draws. Bound it, or narrow the prior.")
     if counts.get("finite_prior_draws") == 0:

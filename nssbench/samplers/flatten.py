@@ -15,7 +15,7 @@ from nssbench.errors import UsageError, first_line
 from nssbench.samplers.callbacks import callback_errors
 from nssbench.samplers.layout import Layout
 from nssbench.samplers.model import Model
-from nssbench.samplers.precision import cast, precision_of
+from nssbench.samplers.precision import cast, float_types
 from nssbench.samplers.unit_cube import draw_from_normal
 
 tfd = tfp.distributions
@@ -101,7 +101,7 @@ def flatten(prior: Any, log_likelihood: Callable[[Any], Any], precision: str) ->
 def _prepare(prior: Any, dtype: np.dtype) -> tuple[Any, Any]:
     """The prior at this precision with a scalar density, and the shapes of one draw."""
     try:
-        if precision_of(prior) != dtype.name:
+        if float_types(prior) != {dtype.name}:
             prior = cast(prior, dtype)
         if not isinstance(prior, tfd.JointDistribution) and len(prior.batch_shape):
             prior = tfd.Independent(prior, len(prior.batch_shape))

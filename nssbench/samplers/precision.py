@@ -18,18 +18,18 @@ tfd = tfp.distributions
 
 def precision_of(prior: Any) -> str:
     """The widest floating-point type among the prior's parts."""
-    return "float64" if "float64" in _float_types(prior) else "float32"
+    return "float64" if "float64" in float_types(prior) else "float32"
 
 
 def cast(prior: Any, dtype: np.dtype) -> Any:
     """The prior rebuilt with every floating-point parameter, however deep, as `dtype`."""
     rebuilt = _cast(prior, dtype)
-    if others := _float_types(rebuilt) - {dtype.name}:
+    if others := float_types(rebuilt) - {dtype.name}:
         raise TypeError(f"a part of it stays {others.pop()}")
     return rebuilt
 
 
-def _float_types(prior: Any) -> set[str]:
+def float_types(prior: Any) -> set[str]:
     """The types of the prior's parts, as the caller's 64-bit mode makes them, or else the other mode."""
     if not isinstance(prior, tfd.JointDistribution):
         return _float_names(prior.dtype)

@@ -3,40 +3,58 @@ summary: Every table and figure on the real data, with costly cells reduced and 
 # Within a table and a target, every sampler is reduced alike. With no seeds, a cell is not run.
 rules:
   - where: {study: [gym_all], target: [german_credit, sp500, radon_indiana]}
-    set: {seeds: 2}
+    set: {seeds: 1}
+  - where: {study: [gym_all], target: [sp500, radon_indiana]}
+    scale: 0.5
 
   - where: {study: [gp]}
-    set: {seeds: 2}
+    set: {seeds: 1}
   - where: {study: [gp], target: [gp_mauna_loa]}
     scale: 0.2
-    set: {seeds: 1}
   - where: {study: [gp], sampler: [nuts]}
     scale: 0.2
-    set: {seeds: 1, sampler.num_warmup: 200}
+    set: {sampler.num_warmup: 200}
   - where: {study: [gp_ultranest]}
-    scale: 0.1
-    set: {max_seconds: 25}
+    scale: 0.2
+    set: {target.num_months: 72, max_seconds: 20}
 
   - where: {study: [overhead]}
     set: {seeds: 2}
 
+  - where: {tag: [ours], target: [funnel, eight_schools]}
+    set: {seeds: 2}
+  - where: {tag: [ours], target: [sp500, radon_indiana, gp_airline, gp_mauna_loa]}
+    set: {seeds: 0}
+
   - where: {study: [ablation_mcmc_steps, scaling, evidence-different-samplers]}
     set: {seeds: 0}
-  - where: {study: [ablation_mcmc_steps], sampler: [nss], sampler.num_steps: [1, 3, 7, 13, 20]}
+  - where: {study: [ablation_mcmc_steps], sampler: [nss], sampler.num_steps: [1, 3, 7, 20]}
     set: {seeds: 5}
   - where: {study: [ablation_mcmc_steps], sampler: [smc_rw], sampler.num_steps: [5, 55, 250]}
     set: {seeds: 5}
-  - where: {study: [ablation_mcmc_steps], sampler: [smc_hmc], sampler.num_steps: [1, 2, 10]}
+  - where: {study: [ablation_mcmc_steps], sampler: [smc_hmc], sampler.num_steps: [1, 10]}
     set: {seeds: 5}
 
-  - where: {study: [scaling], sampler.num_live: [1000], sampler.num_delete: [100, 500, 900]}
+  - where: {study: [scaling], sampler.num_live: [1000], sampler.num_delete: [500, 900]}
     set: {seeds: 1}
-  - where: {study: [scaling], sampler.num_live: [100, 200]}
+  - where: {study: [scaling], target: [german_credit], sampler.num_live: [1000], sampler.num_delete: [100]}
+    set: {seeds: 1}
+  - where: {study: [scaling], sampler.num_live: [200]}
     set: {seeds: 1}
 
-  - where: {target.dimension: [4, 10, 30], target.alpha: [0.5, 1.0]}
+  - where: {study: [evidence-different-samplers], target.dimension: [2, 10, 30], target.alpha: [0.5]}
     scale: 0.2
     set: {seeds: 1, sampler.steps_per_dimension: 3}
 
-  - where: {measurement.dimension: [4, 300]}
+  - where: {measurement.dimension: [4, 1000]}
     set: {skip: true}
+
+  # These studies run only when named.
+  - where: {study: [accuracy, ingredients, neural_baselines]}
+    set: {seeds: 3}
+  - where: {study: [accuracy], sampler: [jaxns, dynesty, ultranest_population]}
+    set: {max_seconds: 60}
+  - where: {study: [accuracy], sampler.num_live: [2250, 4000]}
+    set: {seeds: 0}
+  - where: {study: [accuracy], sampler.num_particles: [4000]}
+    set: {seeds: 0}

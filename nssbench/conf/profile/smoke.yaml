@@ -18,23 +18,35 @@ rules:
       measurement.num_chains: 500
   - where: {target: [mog40, mog10]}
     set: {seeds: 2}
-  - where: {target: [mog10, funnel], sampler: [slice, nuts, ns_rw, smc_ss, smc_irmh, smc_hmc]}
-    set: {seeds: 0}
-  - where: {target: [german_credit, sp500, radon_indiana, gp_airline, gp_mauna_loa, mog20], sampler: [smc_rw, smc_hmc, nuts]}
-    set: {seeds: 0}
-  - where: {target: [mog20_dominant], sampler: [smc_irmh, ais]}
-    set: {seeds: 0}
-  - where: {target: [mog20_dominant], tag: [replay]}
-    set: {seeds: 0}
-  - where: {sampler: [ultranest, ultranest_population, jaxns, dynesty]}
+  - where: {sampler: [ultranest, ultranest_population, dynesty]}
     set: {max_seconds: 2}
+
+  # Most targets get NSS alone. The tests run every sampler.
+  - where: {sampler: [slice, nuts, ns_rw, smc_ss, smc_irmh, smc_hmc, smc_rw, ais, jaxns, ultranest, nss_plus]}
+    set: {seeds: 0}
+  - where: {target: [mog20_dominant, sp500, radon_indiana]}
+    set: {seeds: 0}
+  - where: {target: [mog40], sampler: [slice, smc_rw, nss_plus]}
+    set: {seeds: 2}
+  - where: {target: [mog10], sampler: [smc_rw]}
+    set: {seeds: 2}
+
   - where: {study: [ablation_mcmc_steps, scaling, evidence-different-samplers]}
     set: {seeds: 0}
   - where: {study: [ablation_mcmc_steps], sampler.num_steps: [3]}
     set: {seeds: 2}
   - where: {study: [scaling], sampler.num_live: [1000], sampler.num_delete: [500]}
     set: {seeds: 1}
-  - where: {target.dimension: [2], target.alpha: [0.5]}
+  - where: {study: [evidence-different-samplers], target.dimension: [2], target.alpha: [0.5], sampler: [nss, ns_rss]}
     set: {seeds: 1}
   - where: {measurement.dimension: [4, 30, 50, 100, 300, 1000]}
     set: {skip: true}
+
+  - where: {study: [accuracy, ingredients, neural_baselines]}
+    set: {seeds: 0}
+  - where: {study: [accuracy], target: [mog10], sampler: [nss_plus, nss, blackjax_nsswig, dynesty]}
+    set: {seeds: 2}
+  - where: {study: [ingredients], target: [funnel], sampler.jumps: [true], sampler.num_scouts: [null]}
+    set: {seeds: 1}
+  - where: {study: [neural_baselines], target: [fab_gmm40]}
+    set: {seeds: 1}

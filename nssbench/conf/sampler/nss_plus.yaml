@@ -2,10 +2,11 @@ _target_: nssbench.samplers.plus.sampler.NSSPlus
 _about_:
   summary: Our nested sampler, which keeps small modes, tunes itself and refines ln Z; the default
   label: NSS+
-num_live: 1000  # m
-num_delete: null  # k; null means half of num_live
-num_scouts: null  # points that keep small modes alive; null means a quarter of num_live
+num_live: 750  # m
+num_delete: null  # k; null means two thirds of num_live
+num_scouts: null  # points that keep small modes alive; null means a third of num_live
 termination: -3.0  # stop when ln(remaining evidence / evidence so far) is below this
 jumps: true  # false leaves slice steps only
+climbers: true  # false leaves out the search for modes that the live points lost
 refine: true  # false leaves out the bridge-sampling stage
 max_passes: 3  # each pass has chains three times as long as the last

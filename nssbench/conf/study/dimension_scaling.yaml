@@ -3,3 +3,4 @@ tables: [dimension_scaling]
 figures: [dimension_scaling]
 runs:
   - {target: [mog10, mog20], sampler: [nss, smc_rw, smc_hmc], seeds: 10}
+  - {target: [mog10, mog20], sampler: nss_plus, tag: ours, seeds: 10}

@@ -6,3 +6,4 @@ runs:
   - {target: *series, sampler: smc_rw, sampler.num_particles: 500, seeds: 5}
   - {target: *series, sampler: smc_hmc, sampler.num_particles: 500, sampler.num_leapfrog: 10, seeds: 5}
   - {target: *series, sampler: nuts, sampler.num_draws: 1000, seeds: 5}
+  - {target: *series, sampler: nss_plus, tag: ours, seeds: 5}

@@ -18,3 +18,4 @@ runs:
     sampler.steps_per_dimension: 15
     seeds: 5
   - {target: *gym, sampler: smc_hmc, sampler.num_steps: 15, sampler.num_leapfrog: 10, seeds: 5}
+  - {target: *gym, sampler: nss_plus, tag: ours, seeds: 5}

@@ -4,3 +4,4 @@ runs:
   - {target: [mog40, mog10], sampler: [nss, smc_rw, smc_hmc], seeds: 5}
   - {target: funnel, sampler: nss, sampler.termination: -5.0, seeds: 5}
   - {target: funnel, sampler: [smc_rw, smc_hmc], sampler.target_ess: 0.95, seeds: 5}
+  - {target: [mog40, mog10, funnel], sampler: nss_plus, tag: ours, seeds: 5}

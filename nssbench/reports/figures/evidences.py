@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nssbench.metrics.evidence import evidence, merge
+from nssbench.metrics.evidence import first_order_error, merge, quadrature
 from nssbench.reports.figures import sheet
 from nssbench.reports.figures.notes import cell_notes
 from nssbench.reports.figures.palette import TRUTH, look, sampler_name, target_name
@@ -44,7 +44,8 @@ def by_seed(study: Study) -> Figure:
 def _merged(panel: Axes, runs: list[Run]) -> None:
     if len(runs) < 2:
         return
-    log_z, error, *_ = evidence(merge([nested_run(arrays(run)) for run in runs]))
+    merged = merge([nested_run(arrays(run)) for run in runs])
+    log_z, error = quadrature(merged)[0], first_order_error(merged)
     colour = look("nss")["color"]
     panel.axhspan(
         log_z - error, log_z + error, color=colour, alpha=0.3, lw=0.5, label="NSS* (merged) ± stated error"

@@ -61,7 +61,7 @@ class Chains(Sampler):
             return (chains, state[1] + 1), jax.vmap(model.to_sample)(positions), counts
 
         return Algorithm(
-            init, step, lambda state: state[1] >= self.num_draws, lambda _, draws: _summarise(draws)
+            init, step, lambda state: state[1] >= self.num_draws, lambda _, draws: summarise_draws(draws)
         )
 
 
@@ -80,7 +80,7 @@ def _mixing(chains: Array) -> tuple[Array, Array]:
     return jnp.where(all_moved, ess, 1.0), jnp.where(all_moved, rhat, jnp.inf)
 
 
-def _summarise(draws: np.ndarray) -> Result:
+def summarise_draws(draws: np.ndarray) -> Result:
     chains = draws.swapaxes(0, 1)
     samples = chains.reshape(-1, chains.shape[-1])
     result = Result(samples, np.full(len(samples), -np.log(len(samples))), ess=1.0)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
-from nssbench.samplers.driver import _check_prior_draws
+from nssbench.samplers.driver import check_prior_draws
 from nssbench.samplers.model import Model
 from nssbench.samplers.peers.meter import Meter
 from nssbench.samplers.unit_cube import log_likelihood_at
@@ -50,7 +50,7 @@ class HostLikelihood:
 
 
 def check_prior_draws(log_likelihood: np.ndarray) -> None:
-    _check_prior_draws(
+    check_prior_draws(
         Counter(
             likelihood_evals=len(log_likelihood),
             finite_prior_draws=int(np.isfinite(log_likelihood).sum()),

@@ -13,6 +13,7 @@ from jax import Array
 from nssbench.samplers.driver import Control, Program, Trace, make_key
 from nssbench.samplers.model import Model
 from nssbench.samplers.nested.loop import nested_sampling
+from nssbench.samplers.plus.climbers import climbing
 from nssbench.samplers.plus.mixture import Mixture, fit_mixture
 from nssbench.samplers.plus.scouts import scouting_kernel
 from nssbench.samplers.plus.windows import window_algorithm
@@ -28,9 +29,11 @@ class Engine:
     ) -> None:
         space = model if _is_flat(model) else model.unconstrained or model
         model = dataclasses.replace(space, to_sample=lambda position: position)
-        self.num_live, self.num_chains = num_live, max(num_live // 2, 32)
+        self.num_live, self.num_chains = num_live, max(2 * num_live // 3, 32)
         self.num_fitted = FIT_DRAWS_PER_CHAIN * self.num_chains
-        nested = nested_sampling(model, scouting_kernel(model, num_scouts, jumps), num_live, num_delete, termination)
+        nested = nested_sampling(
+            model, scouting_kernel(model, num_scouts, jumps), num_live, num_delete, termination
+        )
 
         def init(key: Array, rounds: Array) -> Any:
             state, counts = nested.init(key)
@@ -40,20 +43,33 @@ class Engine:
         block = np.zeros((self.num_fitted, model.dimension), model.dtype)
         count = np.int32(1)
         self.nested = Program(nested._replace(init=init), count)
-        self._fit = jax.jit(fit_mixture).lower(block, block[0], block[0, 0]).compile()
-        mixture, _ = self._fit.out_info
+        self._fit = jax.jit(_fit).lower(block, block[0], block[0, 0]).compile()
+        mixture = self._fit.out_info
         self._locate = jax.jit(Mixture.locate).lower(mixture, block).compile()
         self.window = Program(window_algorithm(model, jumps), block[: self.num_chains], mixture, count, count)
+        self.climbing = Program(climbing(model, self.num_chains), block[0])
+        self.log_prior = jax.jit(jax.vmap(model.log_prior)).lower(block).compile()
         self._to_sample = jax.jit(jax.vmap(space.to_sample)).lower(block).compile()
 
-    def fit(self, positions: np.ndarray, scale: np.ndarray, sample_size: float) -> tuple[Mixture, np.ndarray]:
-        """The mixture of `num_fitted` positions that are worth `sample_size`, and each one's mode."""
-        mixture, _ = self._fit(positions, scale, scale.dtype.type(min(sample_size / len(positions), 1)))
-        return mixture, np.asarray(self._locate(mixture, positions)[0])
+    def fit(self, positions: np.ndarray, scale: np.ndarray, sample_size: float) -> Mixture:
+        """The mixture of `num_fitted` positions that are worth `sample_size` independent ones."""
+        return jax.device_get(
+            self._fit(positions, scale, scale.dtype.type(min(sample_size / len(positions), 1)))
+        )
+
+    def modes_of(self, mixture: Mixture, positions: np.ndarray) -> np.ndarray:
+        return np.asarray(self._locate(mixture, positions)[0])
 
     def to_samples(self, positions: np.ndarray) -> np.ndarray:
-        blocks = np.resize(positions, (-(-len(positions) // self.num_fitted), self.num_fitted, positions.shape[1]))
+        blocks = np.resize(
+            positions, (-(-len(positions) // self.num_fitted), self.num_fitted, positions.shape[1])
+        )
         return np.concatenate([self._to_sample(block) for block in blocks])[: len(positions)]
+
+
+def _fit(positions: Array, scale: Array, efficiency: Array) -> Mixture:
+    mixture, _ = fit_mixture(positions, scale, efficiency)
+    return mixture.with_radii_of(positions, jnp.ones(len(positions), bool))
 
 
 def _is_flat(model: Model) -> bool:
@@ -67,10 +83,7 @@ def _is_flat(model: Model) -> bool:
 
 
 class OutOfBudget(Exception):
-    """Carries what the interrupted program had done."""
-
-    def __init__(self, trace: Trace) -> None:
-        self.trace = trace
+    """The run has spent its seconds or its evaluations."""
 
 
 class Account:
@@ -80,6 +93,7 @@ class Account:
         self._started, self._control = time.perf_counter(), control
         self.rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         self.counts: Counter[str] = Counter()
+        self.last_trace: dict[Program, Trace] = {}
 
     @property
     def seconds(self) -> float:
@@ -93,7 +107,8 @@ class Account:
             progress=lambda evals: whole.progress(spent + evals),
         )
         trace = program.run(make_key(int(self.rng.integers(2**31))), control, *inputs)
+        self.last_trace[program] = trace
         self.counts.update(trace.counts)
         if not trace.finished:
-            raise OutOfBudget(trace)
+            raise OutOfBudget
         return trace

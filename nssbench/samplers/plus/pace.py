@@ -39,7 +39,7 @@ def advance(
     size = len(may_roam)
 
     def one_round(index: Array, carry: tuple[Chains, Array, Counts]) -> tuple[Chains, Array, Counts]:
-        chains, stuck, totals = carry
+        chains, _, totals = carry
         jump_key, sweep_key = jax.random.split(jax.random.fold_in(key, index))
 
         def one_jump(index: Array, carry: tuple[Chains, Array, Array]) -> tuple[Chains, Array, Array]:

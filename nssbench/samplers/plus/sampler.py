@@ -1,54 +1,32 @@
-"""`nss_plus`: passes of nested sampling, each refined by bridge sampling, until two estimates agree."""
+"""`nss_plus`: its settings, when it stops, and what it reports."""
 
-import dataclasses
 import time
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from jax import Array
 from pydantic import NonNegativeInt, PositiveInt, model_validator
 
 from nssbench.result import Result, Seconds
-from nssbench.samplers.driver import Control, Trace
+from nssbench.samplers.driver import Control
 from nssbench.samplers.model import Model
+from nssbench.samplers.nested.loop import nested_result
 from nssbench.samplers.nested.samplers import check_survivors
 from nssbench.samplers.plus.engine import Account, Engine, OutOfBudget
 from nssbench.samplers.plus.mixture import max_modes
-from nssbench.samplers.plus.refine import Refinement, refine, DEBUG
+from nssbench.samplers.plus.passes import Pass, read_pass, run_passes
 from nssbench.samplers.sampler import Sampler
-
-GROWTH = 3
-AGREEMENT = 3.0
-
-
-class Pass(NamedTuple):
-    nested: Result
-    refinement: Refinement | None = None
-
-    @property
-    def refined(self) -> Refinement | None:
-        """The refinement, if it can be trusted."""
-        assert self.nested.log_z_error is not None
-        is_better = self.refinement and self.refinement.error < max(self.nested.log_z_error, 0.1)
-        return self.refinement if is_better else None
-
-    @property
-    def estimate(self) -> tuple[float, float]:
-        if refined := self.refined:
-            return refined.window.log_z, refined.error
-        return self.nested.log_z, self.nested.log_z_error
-
-
-def agree(first, second) -> bool:
-    return abs(first[0] - second[0]) <= AGREEMENT * np.hypot(first[1], second[1])
 
 
 class NSSPlus(Sampler):
+    """`num_live` is the paper's m and `num_delete` its k. The YAML file explains the rest."""
+
     num_live: PositiveInt
     num_delete: PositiveInt | None
     num_scouts: NonNegativeInt | None
     termination: float
     jumps: bool
+    climbers: bool
     refine: bool
     max_passes: PositiveInt
 
@@ -58,39 +36,96 @@ class NSSPlus(Sampler):
         return self
 
     def resolve(self, model: Model) -> Self:
-        num_scouts = self.num_live // 4 if self.num_scouts is None else self.num_scouts
-        return self.model_copy(update={"num_delete": self.num_delete or self.num_live // 2, "num_scouts": num_scouts})
+        num_delete = self.num_delete or 2 * self.num_live // 3
+        num_scouts = self.num_live // 3 if self.num_scouts is None else self.num_scouts
+        return self.model_copy(update={"num_delete": num_delete, "num_scouts": num_scouts})
 
     def expected_evals(self, dimension: int, nats: float) -> float:
         return self.num_live * (nats + 20) * 4 * dimension
 
     def sample(self, model: Model, key: Array, control: Control) -> Result:
-        started = time.perf_counter()
-        sizes = (self.num_live, self.num_delete, self.num_scouts, self.termination, self.jumps)
-        is_new = (Engine, sizes) not in model.compiled
-        if is_new:
-            model.compiled[Engine, sizes] = Engine(model, *sizes)
-        engine, compile_seconds = model.compiled[Engine, sizes], (time.perf_counter() - started) * is_new
-        account, passes = Account(key, control), []
-        for index in range(self.max_passes):
-            rounds = GROWTH**index
-            trace = account.run(engine.nested, np.int32(rounds))
-            nested = engine.nested.algorithm.finish(trace.state, trace.outputs)
-            guide = trace.state.tuning
-            c = trace.counts
-            if DEBUG: print("  nested", round(nested.log_z,3), round(nested.log_z_error,3), "steps",c["steps"], "evals",c["likelihood_evals"], "jumps", c["jumps"], round(c["accepted_jumps"]/max(c["jumps"],1),3), "slices", c["slice_steps"], "modes", guide.most_modes, round(trace.seconds,2), round(account.seconds,2))
-            now = Pass(nested, refine(engine, account, nested, guide.scouts.position, guide.scale, rounds))
-            passes.append(now)
-            if now.refined and now.refined.has_mixed and agree(now.estimate, (nested.log_z, nested.log_z_error)):
-                break
-            if index and agree(now.estimate, passes[-2].estimate):
-                break
-        result = dataclasses.replace(nested)
-        if now.refined:
-            w = now.refined.window
-            result = Result(np.concatenate(w.positions), w.log_weights.ravel(), w.ess, *now.estimate)
-        result.samples = engine.to_samples(result.samples)
+        engine, compile_seconds = self._engine(model)
+        account = Account(key, control)
+        passes: list[Pass] = []
+        is_confirmed = is_cut_short = False
+        try:
+            for current in run_passes(engine, account, self.max_passes, self.refine, self.climbers):
+                # Two nested estimates are too rough to show a bias, so they are believed only at the end.
+                is_final = bool(current.trusted) or len(passes) + 1 == self.max_passes
+                is_repeated = is_final and bool(passes) and current.estimate.agrees_with(passes[-1].estimate)
+                passes.append(current)
+                is_confirmed = is_repeated or current.confirms_itself
+                if is_confirmed or current.is_crowded:
+                    break
+        except OutOfBudget:
+            is_cut_short, passes = True, passes or [read_pass(account.last_trace[engine.nested])]
+        seconds = account.seconds
+
+        result = _report(engine, passes)
+        if is_cut_short:
+            result.status = "budget"
+        elif passes[-1].is_crowded:
+            result.warnings.append(
+                f"ln Z and the samples are unreliable: there are more than the {max_modes(model.dimension)} "
+                "separated modes that nss_plus can follow in this dimension. Break any symmetry between them."
+            )
+        elif not is_confirmed:
+            result.warnings.append(_unconfirmed(passes))
         result.likelihood_evals = account.counts.pop("likelihood_evals")
-        result.diagnostics = dict(account.counts) | {"nested_log_z": nested.log_z, "nested_log_z_error": nested.log_z_error, "passes": len(passes), "refined": bool(now.refined)}
-        result.seconds = Seconds(compile_seconds, account.seconds)
+        result.diagnostics |= account.counts
+        result.seconds = Seconds(compile_seconds, seconds, account.seconds - seconds)
         return result
+
+    def _engine(self, model: Model) -> tuple[Engine, float]:
+        """The compiled parts, and the seconds that they took: 0 if the model already had them."""
+        assert self.num_delete is not None and self.num_scouts is not None
+        settings = (self.num_live, self.num_delete, self.num_scouts, self.termination, self.jumps)
+        if (Engine, settings) in model.compiled:
+            return model.compiled[Engine, settings], 0.0
+        started = time.perf_counter()
+        model.compiled[Engine, settings] = Engine(model, *settings)
+        return model.compiled[Engine, settings], time.perf_counter() - started
+
+
+def _report(engine: Engine, passes: list[Pass]) -> Result:
+    """The last pass's refinement if it can be trusted, else its nested run. Both estimates are kept."""
+    last = passes[-1]
+    result = nested_result(
+        last.points._replace(sample=engine.to_samples(last.points.sample)), engine.num_live
+    )
+    result.diagnostics = {
+        "estimator": "bridge" if last.trusted else "nested",
+        "nested_log_z": result.log_z,
+        "nested_log_z_error": result.log_z_error,
+        "pass_log_z": [each.estimate.log_z for each in passes],
+    }
+    if last.refinement:
+        window = last.refinement.window
+        result.diagnostics |= {
+            "bridge_log_z": window.log_z,
+            "bridge_log_z_error": last.refinement.error,
+            "num_modes": window.num_modes,
+        }
+    if last.trusted:
+        result.arrays["nested_samples"] = result.samples
+        result.samples = engine.to_samples(np.concatenate(window.positions))
+        result.log_weights, result.ess = window.log_weights.ravel(), window.ess
+        result.log_z, result.log_z_error = last.estimate
+    elif last.refinement:
+        result.warnings.append(
+            "Bridge sampling did not settle, so ln Z and the samples are the nested run's."
+        )
+    if len(passes) > 1 and not last.confirms_itself:
+        # The last pass's bias is unknown, but should be smaller than its change from the pass before.
+        change = last.estimate.log_z - passes[-2].estimate.log_z
+        if bool(last.trusted) == bool(passes[-2].trusted):
+            result.log_z_error = float(np.hypot(last.estimate.error, change / 2))
+    return result
+
+
+def _unconfirmed(passes: list[Pass]) -> str:
+    values = ", ".join(f"{each.estimate.log_z:.2f} ± {each.estimate.error:.2f}" for each in passes)
+    return (
+        f"ln Z is unreliable: no second estimate confirms it (the passes gave {values}). "
+        "Raise max_passes or num_live."
+    )

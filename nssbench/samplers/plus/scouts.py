@@ -22,12 +22,11 @@ LIVE_PARENT_WEIGHT = 0.5
 
 
 class Guide(NamedTuple):
-    """`scale` is the prior's interquartile range, and `most_modes` the most that any step has seen."""
+    """`scale` is the prior's interquartile range."""
 
     scouts: Points
     scale: Array
     pace: Pace
-    most_modes: Array
 
 
 def scouting_kernel(model: Model, num_scouts: int, jumps: bool) -> Kernel:
@@ -38,17 +37,19 @@ def scouting_kernel(model: Model, num_scouts: int, jumps: bool) -> Kernel:
         unevaluated = jnp.full(num_scouts, -jnp.inf, model.dtype)
         scouts = Points(positions[:num_scouts], unevaluated, unevaluated)
         pace = first_pace(jnp.int32(1), model.dimension, jumps)
-        return Guide(scouts, jnp.where(scale > 0, scale, 1), pace, jnp.int32(1))
+        return Guide(scouts, jnp.where(scale > 0, scale, 1), pace)
 
     def move(key: Array, parents: Points, density: Constrained, dying: Array, guide: Guide) -> Any:
         num_parents = len(parents.position)
         choice_key, move_key = jax.random.split(key)
         mixture, cells = fit_mixture(jnp.concatenate([dying, guide.scouts.position]), guide.scale)
+        alive = density(guide.scouts) > -jnp.inf
+        mixture = mixture.with_radii_of(guide.scouts.position, alive)
         known = locate(mixture, jax.tree.map(lambda *rows: jnp.concatenate(rows), parents, guide.scouts))
         is_live = jnp.arange(num_parents + num_scouts) < num_parents
 
         # Equal odds for each cell keep scouts in a lobe that has not yet come apart as a mode.
-        alive, cells = (density(guide.scouts) > -jnp.inf).astype(model.dtype), cells[num_parents:]
+        alive, cells = alive.astype(model.dtype), cells[num_parents:]
         odds = alive / jnp.maximum(mixture.tally(cells, alive), 1)[cells]
         odds = jnp.concatenate([jnp.full(num_parents, LIVE_PARENT_WEIGHT / num_parents, model.dtype), odds])
         need = 1 / (mixture.tally(known.mode[:num_parents]) + num_parents / 20)
@@ -60,7 +61,7 @@ def scouting_kernel(model: Model, num_scouts: int, jumps: bool) -> Kernel:
         chains, pace, counts = advance(move_key, model, density, mixture, chains, is_live, guide.pace)
         children = jax.tree.map(lambda column: column[:num_parents], chains.points)
         scouts = jax.tree.map(lambda column: column[num_parents:], chains.points)
-        return children, Guide(scouts, guide.scale, pace, jnp.maximum(guide.most_modes, mixture.size)), counts
+        return children, Guide(scouts, guide.scale, pace), counts
 
     return Kernel(move, first_guide, survey=lambda live, dying: dying.position)
 

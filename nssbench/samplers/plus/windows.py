@@ -19,6 +19,8 @@ from nssbench.samplers.plus.pace import Pace, advance, first_pace
 
 PROPOSALS_PER_MOVE = 2
 MAX_KEPT_MOVES = 32
+MAX_MODE_ERROR = 1.0
+TINY = 1e-100
 POSTERIOR = Tempered(1.0)
 
 
@@ -48,7 +50,9 @@ class Window(NamedTuple):
 def window_algorithm(model: Model, jumps: bool) -> Algorithm:
     """Its inputs are the chains' starts, the mixture, the rounds in a move and the number of moves."""
 
-    def init(key: Array, starts: Array, mixture: Mixture, rounds: Array, moves: Array) -> tuple[State, Counts]:
+    def init(
+        key: Array, starts: Array, mixture: Mixture, rounds: Array, moves: Array
+    ) -> tuple[State, Counts]:
         points, is_nan = model.evaluate(starts)
         state = State(locate(mixture, points), mixture, first_pace(rounds, model.dimension, jumps), moves)
         return state, {"likelihood_evals": jnp.asarray(len(starts)), "nan_evals": is_nan}
@@ -58,8 +62,8 @@ def window_algorithm(model: Model, jumps: bool) -> Algorithm:
         move_key, proposal_key = jax.random.split(key)
         stay = jnp.zeros(len(chains.mode), bool)
         chains, pace, counts = advance(move_key, model, POSTERIOR, mixture, chains, stay, pace)
-        modes = jnp.tile(chains.mode, PROPOSALS_PER_MOVE)
-        _, proposed, is_nan = propose(proposal_key, model, POSTERIOR, mixture, modes)
+        origins = jax.tree.map(lambda column: jnp.concatenate([column] * PROPOSALS_PER_MOVE), chains)
+        _, proposed, is_nan = propose(proposal_key, model, POSTERIOR, mixture, origins.mode, origins.points)
         counts["likelihood_evals"] += PROPOSALS_PER_MOVE
         counts["nan_evals"] = counts["nan_evals"].sum() + is_nan.sum()
         own = POSTERIOR(chains.points) - chains.height
@@ -69,24 +73,33 @@ def window_algorithm(model: Model, jumps: bool) -> Algorithm:
     return Algorithm(init, step, lambda state: state.moves_left <= 0)
 
 
-def read_window(state: State, outputs: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Window:
-    """Bridges each mode on its own, so that no chain has to cross between modes."""
+def read_window(state: State, outputs: tuple[np.ndarray, ...], earlier_shares: np.ndarray) -> Window:
+    """Bridges each mode on its own, so that no chain has to cross between modes.
+
+    A mode that cannot be bridged keeps its earlier share of the mass, all of which counts as error.
+    """
     positions, own, proposed = (rows[len(rows) // 4 :] for rows in outputs)
     proposed = proposed.reshape(-1, own.shape[1])
     modes, mode_of_chain, sizes = np.unique(state.chains.mode, return_inverse=True, return_counts=True)
     members = [mode_of_chain == index for index in range(len(modes))]
-    log_z, errors, _ = np.array([bridge(own[:, chains], proposed[:, chains]) for chains in members]).T
+    log_masses, errors = np.array([bridge(own[:, chains], proposed[:, chains]) for chains in members]).T
     # A height includes its mode's weight, which the proposals did not.
-    log_z += np.log(np.asarray(state.mixture.weights)[modes])
-    shares = softmax(log_z)
-    error = np.linalg.norm(shares * np.expm1(np.minimum(errors, 10)))
+    log_masses += np.log(np.asarray(state.mixture.weights)[modes])
+
+    shares = np.maximum(earlier_shares[modes], TINY)
+    shares /= shares.sum()
+    log_z, error = np.nan, np.inf
+    if (bridged := errors < MAX_MODE_ERROR).any():
+        known, unknown = shares[bridged].sum(), shares[~bridged].sum()
+        shares[bridged] = np.maximum(known * softmax(log_masses[bridged]), TINY)
+        log_z = logsumexp(log_masses[bridged]) - np.log(known)
+        error = np.hypot(np.linalg.norm(shares[bridged] * errors[bridged]), unknown) / known
 
     positions = positions[:: -(-len(positions) // MAX_KEPT_MOVES)]
-    log_weights = (log_z - logsumexp(log_z) - np.log(sizes * len(positions)))[mode_of_chain]
+    log_weights = np.broadcast_to(np.log(shares / sizes / len(positions))[mode_of_chain], positions.shape[:2])
     memory = _memory(positions, members, shares)
-    log_weights = np.broadcast_to(log_weights, positions.shape[:2])
     ess = kish_ess(log_weights.ravel()) / max(memory * len(positions), 1)
-    return Window(positions, log_weights, float(logsumexp(log_z)), float(error), ess, memory, len(modes))
+    return Window(positions, log_weights, float(log_z), float(error), ess, memory, len(modes))
 
 
 def _memory(positions: np.ndarray, members: list[np.ndarray], shares: np.ndarray) -> float:

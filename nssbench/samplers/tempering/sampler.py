@@ -9,7 +9,7 @@ from jax import Array
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from nssbench.result import Result
-from nssbench.samplers.chains.loop import MIN_DRAWS, NUM_PRIOR_DRAWS, _summarise
+from nssbench.samplers.chains.loop import MIN_DRAWS, NUM_PRIOR_DRAWS, summarise_draws
 from nssbench.samplers.driver import Algorithm
 from nssbench.samplers.kernels.kernel import Cloud, Tempered, fit_cloud
 from nssbench.samplers.kernels.slice_settings import EVALS_PER_SLICE_STEP, SliceSettings
@@ -146,11 +146,11 @@ class ParallelTempering(Sampler, SliceSettings):
 
     def _finish(self, state: State, scans: Scan) -> Result:
         if state.scan < self.num_warmup + MIN_DRAWS:
-            result = _summarise(scans.samples[state.scan // 2 :])
+            result = summarise_draws(scans.samples[state.scan // 2 :])
             result.warnings.append("The run ended in its warm-up, so there is no ln Z. Lower num_warmup.")
             return result
         kept = Scan(*(column[self.num_warmup :] for column in scans))
-        result = _summarise(kept.samples)
+        result = summarise_draws(kept.samples)
         betas = np.asarray(state.tuning.betas)
         result.log_z, result.log_z_error = stepping_stones(betas, kept.log_likelihood)
         rejection, round_trips = kept.rejection.mean(axis=0), int(kept.round_trips.sum())
