@@ -10,7 +10,7 @@ from scipy import stats
 import nssbench
 from nssbench.metrics.evidence import NestedRun, evidence, first_order_error
 from nssbench.metrics.modes import mode_weight_error
-from nssbench.samplers.plus import passes, sampler
+from nssbench.samplers.plus import passes
 from nssbench.targets.mixtures import gaussian_mixture
 
 DIMENSION, SIZE = 6, {"num_live": 300}
@@ -23,6 +23,11 @@ MIXTURE = gaussian_mixture("three", MEANS, SDS[:, None, None] ** 2 * np.eye(DIME
 @jax.custom_jvp
 def without_gradient(position):
     return MIXTURE.log_likelihood(position)
+
+
+@without_gradient.defjvp
+def refuse(primals, tangents):
+    raise TypeError("this likelihood has no gradient")
 
 
 TARGET = nssbench.Target(MIXTURE.prior, without_gradient)
@@ -98,11 +103,13 @@ def test_passes_that_disagree_are_called_unreliable(monkeypatch):
     assert any("unreliable" in warning for warning in nssbench.run(TARGET, max_passes=2, **SIZE).warnings)
 
 
-def test_more_modes_than_it_can_follow_are_called_unreliable(monkeypatch):
+@pytest.mark.parametrize("num_modes", [1, 20])
+def test_too_many_peaks_are_called_unreliable_if_they_hold_mass(monkeypatch, num_modes):
     peaks = np.float32(stats.uniform(-45, 90).rvs((100, DIMENSION), random_state=0))
     monkeypatch.setattr("nssbench.samplers.plus.start._new_peaks", lambda *arguments: peaks)
+    spoil_refinements(monkeypatch, lambda old: old._replace(window=old.window._replace(num_modes=num_modes)))
     warnings = nssbench.run(TARGET, **SIZE).warnings
-    assert any("unreliable" in text and str(sampler.max_modes(DIMENSION)) in text for text in warnings)
+    assert any("unreliable: there are more than" in text for text in warnings) == (num_modes > 1)
 
 
 def test_a_budget_that_ends_in_the_last_stage_keeps_the_nested_run():

@@ -1,6 +1,6 @@
 """The moves of nss_plus leave a density invariant, however badly the mixture fits it."""
 
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -109,11 +109,11 @@ def test_a_height_is_the_weight_times_the_density_of_the_draws():
     radii = np.linalg.norm(draws - MIXTURE.means[1], axis=1)
     ring = (radii > 0.03) & (radii < 0.15)
     assert (modes[ring] == 1).all()
-    areas = np.where(ring, WEIGHTS[1] * np.exp(-heights), 0)
+    areas = np.where(ring, WEIGHTS[1] * np.exp(-heights), 0).astype(float)
     assert areas.mean() == pytest.approx(np.pi * (0.15**2 - 0.03**2), abs=4 * stats.sem(areas))
 
 
-fit = jax.jit(fit_mixture)
+fit = jax.jit(partial(fit_mixture, slots=40))
 
 
 @given(st.lists(st.integers(1, 60), max_size=4), st.integers(0, 1000))

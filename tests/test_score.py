@@ -225,3 +225,26 @@ def test_an_export_rebuilds_the_target_and_its_files_score(tmp_path, monkeypatch
     assert main(["score", *target, "samples=missing.npy"]) == 2
     assert main(["score", *target, "samples=exact seed0.csv,exact seed1.csv", "log_z=0"]) == 2
     assert len(capsys.readouterr().err.splitlines()) == 3
+
+
+def test_exported_parameters_rebuild_a_mixtures_likelihood(tmp_path):
+    assert main(["export", "target=mog10", f"out={tmp_path}"]) == 0
+    exported = np.load(tmp_path / "target.npz")
+    components = zip(exported["parameter_means"], exported["parameter_covariances"], strict=True)
+    parts = [stats.multivariate_normal(*component).logpdf(exported["probes"]) for component in components]
+    expected = special.logsumexp(np.transpose(parts), axis=1, b=exported["parameter_masses"])
+    assert_allclose(exported["probe_log_density"] - exported["probe_log_prior"], expected, rtol=1e-5)
+
+
+def test_a_run_into_a_scored_files_folder_leaves_it_in_the_table(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.save("draws.npy", np.random.default_rng(0).uniform(-40, 40, (200, 2)))
+    (tmp_path / "mine.py").write_text(
+        "def guess(problem, seed):\n    return problem.sample_prior(200, seed)\n"
+    )
+    assert main(["score", "target=mog40", "samples=draws.npy", "method=Scored", "out=runs"]) == 0
+    assert main(["run", "target=mog40", "sampler=mine.py:guess", "out=runs"]) == 0
+    assert main(["report", "out=runs"]) == 0
+    table = (tmp_path / "runs/tables/runs.md").read_text()
+    assert "Scored" in table
+    assert "guess" in table

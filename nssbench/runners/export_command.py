@@ -51,12 +51,13 @@ def export(arguments: Sequence[str]) -> int:
     with atomic_file(out / ARRAYS_FILE) as file:
         np.savez(file, allow_pickle=False, **arrays)
     print(f"Wrote {out / RECORD_FILE} and {out / ARRAYS_FILE}:")
-    print("\n".join(f"  {name:24}{shape or 'a number'}" for name, shape in shapes.items()))
+    print("\n".join(f"  {name:28}{shape or 'a number'}" for name, shape in shapes.items()))
     return 0
 
 
 def _arrays(target: Target, density: Density) -> dict[str, np.ndarray]:
     arrays = {"names": np.array(density.names)}
+    arrays |= {f"parameter_{name}": np.asarray(value) for name, value in (target.parameters or {}).items()}
     if target.truth:
         arrays["log_z"] = np.array(target.truth.log_z)
     if target.modes:

@@ -79,11 +79,14 @@ def has_samples(folder: Path) -> bool:
     return zipfile.is_zipfile(folder / SAMPLES_FILE)
 
 
-def set_aside(record_path: Path) -> Path:
-    """Moves an outdated record and its samples out of the way of a new one, and says where to."""
-    attic = record_path.parent / SUPERSEDED_FOLDER
+def set_aside(record_path: Path, is_outdated: bool = True) -> Path:
+    """Moves a record and its samples out of the way of a new one, and says where to.
+
+    The reports leave out one that `is_outdated`.
+    """
+    attic = record_path.parent / SUPERSEDED_FOLDER if is_outdated else record_path.parent
     attic.mkdir(exist_ok=True)
-    destination = Path(tempfile.mkdtemp(dir=attic, prefix=""))
+    destination = Path(tempfile.mkdtemp(dir=attic, prefix="" if is_outdated else "earlier-"))
     for path in (record_path, record_path.with_name(SAMPLES_FILE)):
         if path.exists():
             path.rename(destination / path.name)

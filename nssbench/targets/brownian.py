@@ -79,4 +79,5 @@ def brownian() -> Target:
     )
     fine, coarse = (float(special.logsumexp(_grid(step)[1])) for step in (0.1, 0.2))
     truth = Truth(fine, abs(fine - coarse), "2-d quadrature")
-    return Target(prior, _log_likelihood, "brownian", truth, _draw_posterior)
+    parameters = {"observed": OBSERVED, "observed_steps": SEEN}
+    return Target(prior, _log_likelihood, "brownian", truth, _draw_posterior, parameters=parameters)

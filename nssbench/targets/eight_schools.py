@@ -71,4 +71,5 @@ def eight_schools() -> Target:
         name="eight_schools",
         truth=Truth(float(special.logsumexp(log_density, b=_STEP)), method="1-d quadrature"),
         reference=_draw_posterior,
+        parameters={"measured_effects": MEASURED_EFFECTS, "standard_errors": STANDARD_ERRORS},
     )

@@ -44,4 +44,5 @@ def conjugate_gaussian(
 
     prior = tfd.Sample(tfd.Normal(np.float32(0), np.float32(1)), len(mean))
     truth = Truth(float(stats.norm.logpdf(mean, 0, np.sqrt(1 + variances)).sum()))
-    return Target(prior, log_likelihood, name, truth, reference)
+    parameters = {"mean": mean, "variances": variances, "axes": np.eye(len(mean)) if axes is None else axes}
+    return Target(prior, log_likelihood, name, truth, reference, parameters=parameters)

@@ -46,7 +46,8 @@ def _logistic_regression(name: str) -> Target:
         return _sum_log_sigmoid(margins)
 
     prior = tfd.Sample(tfd.Normal(np.float32(0), np.float32(1)), features.shape[1])
-    return Target(prior, log_likelihood, name, stored_truth(name), stored_reference(name))
+    truth, reference = stored_truth(name), stored_reference(name)
+    return Target(prior, log_likelihood, name, truth, reference, parameters={"signed_features": features})
 
 
 def german_credit() -> Target:

@@ -40,7 +40,9 @@ def gaussian_mixture(name: str, means: np.ndarray, covariances: np.ndarray, mass
     log_z = np.log(masses.sum()) - dimension * np.log(2 * HALF_WIDTH)
     truth = Truth(float(log_z), float(mass_outside), "closed form, neglecting the mass outside the box")
     prior = box_prior(dimension, HALF_WIDTH)
-    return Target(prior, log_likelihood, name, truth, reference, modes=Modes(means, weights))
+    parameters = {"means": means, "covariances": covariances, "masses": masses}
+    modes = Modes(means, weights)
+    return Target(prior, log_likelihood, name, truth, reference, modes=modes, parameters=parameters)
 
 
 def _instance(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -170,4 +170,5 @@ def radon_indiana() -> Target:
         name="radon_indiana",
         truth=_truth(survey),
         reference=_reference(survey),
+        parameters=survey._asdict(),
     )

@@ -57,4 +57,5 @@ def _mixture(
         truth=Truth(0.0),
         reference=reference,
         modes=modes,
+        parameters={"locations": locations},
     )

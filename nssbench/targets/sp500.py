@@ -61,4 +61,5 @@ def sp500() -> Target:
         name="sp500",
         truth=stored_truth("sp500"),
         reference=stored_reference("sp500"),
+        parameters={"centred_returns": centred_returns()},
     )

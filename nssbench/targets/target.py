@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 Draws = Callable[[np.random.Generator, int], np.ndarray]
 """Returns that many distinct draws, up to 2000, as rows with the columns of `Result.samples`."""
@@ -50,6 +51,7 @@ class Target:
         assess: Scores equally weighted posterior samples, for example on held-out data.
         names: One for each entry of a vector prior.
         derived: Takes one point, as the likelihood does, and returns a dict of named scalars or arrays.
+        parameters: The constants and data that define it, by name, for `nssbench export`.
     """
 
     prior: Any
@@ -62,6 +64,7 @@ class Target:
     assess: Callable[[np.ndarray], Assessment] | None = None
     names: Sequence[str] | None = None
     derived: Callable[[Any], Mapping[str, Any]] | None = None
+    parameters: Mapping[str, ArrayLike] | None = None
 
     def __post_init__(self) -> None:
         from nssbench.targets.derived import check_derived

@@ -36,7 +36,7 @@ class HostLikelihood:
             counts["nan_evals"] += int(num_nans)
             values[is_nan] = -np.inf
         if not counts["likelihood_evals"]:
-            check_prior_draws(values)
+            check_first_batch(values)
         self._meter.record(counts["likelihood_evals"] + len(units))
         return values
 
@@ -49,7 +49,7 @@ class HostLikelihood:
         return np.asarray(self._compiled[size](scores))[:rows]
 
 
-def check_prior_draws(log_likelihood: np.ndarray) -> None:
+def check_first_batch(log_likelihood: np.ndarray) -> None:
     check_prior_draws(
         Counter(
             likelihood_evals=len(log_likelihood),

@@ -19,7 +19,7 @@ from tensorflow_probability.substrates import jax as tfp
 from nssbench.metrics.evidence import NestedRun, log_live_share
 from nssbench.samplers.driver import SECONDS_PER_CALL
 from nssbench.samplers.model import Model
-from nssbench.samplers.peers.host_likelihood import check_prior_draws
+from nssbench.samplers.peers.host_likelihood import check_first_batch
 from nssbench.samplers.peers.meter import Meter
 from nssbench.samplers.peers.peer import CubeRun, Peer
 from nssbench.samplers.unit_cube import log_likelihood_at
@@ -60,7 +60,7 @@ class Jaxns(Peer):
                 unlimited_samples=True,
             )
             state = sampler.initialise(jax.random.PRNGKey(seed))
-            check_prior_draws(np.asarray(state.samples.log_likelihoods)[: self.num_live])
+            check_first_batch(np.asarray(state.samples.log_likelihoods)[: self.num_live])
             meter.record(self.num_live)
             try:
                 with mock.patch.multiple(

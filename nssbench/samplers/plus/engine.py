@@ -3,6 +3,7 @@
 import dataclasses
 import time
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,11 +15,12 @@ from nssbench.samplers.driver import Control, Program, Trace, make_key
 from nssbench.samplers.model import Model
 from nssbench.samplers.nested.loop import nested_sampling
 from nssbench.samplers.plus.climbers import climbing
-from nssbench.samplers.plus.mixture import Mixture, fit_mixture
+from nssbench.samplers.plus.mixture import Mixture, fit_mixture, max_modes
 from nssbench.samplers.plus.scouts import scouting_kernel
-from nssbench.samplers.plus.windows import window_algorithm
+from nssbench.samplers.plus.windows import POSTERIOR, window_algorithm
 
 FIT_DRAWS_PER_CHAIN = 9
+PROBE_BATCH = 32
 
 
 class Engine:
@@ -31,14 +33,21 @@ class Engine:
         model = dataclasses.replace(space, to_sample=lambda position: position)
         self.num_live, self.num_chains = num_live, max(2 * num_live // 3, 32)
         self.num_fitted = FIT_DRAWS_PER_CHAIN * self.num_chains
-        nested = nested_sampling(
-            model, scouting_kernel(model, num_scouts, jumps), num_live, num_delete, termination
-        )
+        self.max_modes = max_modes(model.dimension, num_delete + num_scouts)
+        kernel = scouting_kernel(model, num_scouts, self.max_modes, jumps)
+        nested = nested_sampling(model, kernel, num_live, num_delete, termination)
 
         def init(key: Array, rounds: Array) -> Any:
             state, counts = nested.init(key)
             pace = state.tuning.pace._replace(rounds=rounds)
             return state._replace(tuning=state.tuning._replace(pace=pace)), counts
+
+        def _fit(positions: Array, scale: Array, efficiency: Array) -> Mixture:
+            mixture, _ = fit_mixture(positions, scale, self.max_modes, efficiency)
+            return mixture.with_radii_of(positions, jnp.ones(len(positions), bool))
+
+        def log_posterior(positions: Array) -> Array:
+            return POSTERIOR(model.evaluate(positions)[0])
 
         block = np.zeros((self.num_fitted, model.dimension), model.dtype)
         count = np.int32(1)
@@ -49,6 +58,7 @@ class Engine:
         self.window = Program(window_algorithm(model, jumps), block[: self.num_chains], mixture, count, count)
         self.climbing = Program(climbing(model, self.num_chains), block[0])
         self.log_prior = jax.jit(jax.vmap(model.log_prior)).lower(block).compile()
+        self._log_posterior = jax.jit(log_posterior).lower(block[:PROBE_BATCH]).compile()
         self._to_sample = jax.jit(jax.vmap(space.to_sample)).lower(block).compile()
 
     def fit(self, positions: np.ndarray, scale: np.ndarray, sample_size: float) -> Mixture:
@@ -60,16 +70,19 @@ class Engine:
     def modes_of(self, mixture: Mixture, positions: np.ndarray) -> np.ndarray:
         return np.asarray(self._locate(mixture, positions)[0])
 
+    def log_posterior(self, account: "Account", positions: np.ndarray) -> np.ndarray:
+        if not len(positions):
+            return np.zeros(0)
+        account.counts["likelihood_evals"] += len(positions) + -len(positions) % PROBE_BATCH
+        return _in_blocks(self._log_posterior, positions, PROBE_BATCH)
+
     def to_samples(self, positions: np.ndarray) -> np.ndarray:
-        blocks = np.resize(
-            positions, (-(-len(positions) // self.num_fitted), self.num_fitted, positions.shape[1])
-        )
-        return np.concatenate([self._to_sample(block) for block in blocks])[: len(positions)]
+        return _in_blocks(self._to_sample, positions, self.num_fitted)
 
 
-def _fit(positions: Array, scale: Array, efficiency: Array) -> Mixture:
-    mixture, _ = fit_mixture(positions, scale, efficiency)
-    return mixture.with_radii_of(positions, jnp.ones(len(positions), bool))
+def _in_blocks(function: Callable[[np.ndarray], Array], positions: np.ndarray, size: int) -> np.ndarray:
+    blocks = np.resize(positions, (-(-len(positions) // size), size, positions.shape[1]))
+    return np.concatenate([function(block) for block in blocks])[: len(positions)]
 
 
 def _is_flat(model: Model) -> bool:

@@ -88,18 +88,20 @@ class Mixture(NamedTuple):
         return modes, jnp.log(squares) / 2
 
 
-def max_modes(dimension: int) -> int:
-    """A population can describe fewer modes the more dimensions each has."""
-    return int(np.clip(400 // dimension, 8, 64))
+def max_modes(dimension: int, num_points: int) -> int:
+    """Points can describe fewer modes the more dimensions each has, and a cell needs about a dozen."""
+    return max(1, min(int(np.clip(400 // dimension, 8, 64)), num_points // 11))
 
 
-def fit_mixture(positions: Array, scale: Array, efficiency: Array | float = 1.0) -> tuple[Mixture, Array]:
-    """The mixture, with a Gaussian's radii, and each position's cell.
+def fit_mixture(
+    positions: Array, scale: Array, slots: int, efficiency: Array | float = 1.0
+) -> tuple[Mixture, Array]:
+    """A mixture of at most `slots` modes, with a Gaussian's radii, and each position's cell.
 
     Groups are sought in units of `scale`. Each position is worth `efficiency` independent ones.
     """
     size, dimension = positions.shape
-    slots, dtype = max_modes(dimension), positions.dtype
+    dtype = positions.dtype
     # Sums about one of the points keep their digits far from the origin.
     shifted = positions - positions[0]
     groups, cells = find_groups(shifted / scale, slots)

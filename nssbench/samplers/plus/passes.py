@@ -69,7 +69,10 @@ def run_passes(
                 start = add_new_peaks(engine, account, start)
             refinement = refine(engine, account, start, GROWTH**index)
             found = [refinement.window.positions[-1]]
-            current = current._replace(refinement=refinement, is_crowded=start.is_crowded)
+            current = current._replace(refinement=refinement)
+            # A funnel's neck has many peaks, but the bridge finds that they hold no mass.
+            are_massless = current.trusted and refinement.window.num_modes < max(engine.max_modes / 3, 1.5)
+            current = current._replace(is_crowded=start.is_crowded and not are_massless)
         yield current
 
 

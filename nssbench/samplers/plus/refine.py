@@ -19,10 +19,12 @@ WANTED_ERROR = 0.03
 HOPELESS_ERROR = 1.0
 # Each chain must give about three independent draws before its start counts as forgotten.
 MAX_MEMORY = 0.35
+# Slow chains underexplore a tail, which neither scatter nor drift shows. This allowance is empirical.
+BIAS_IF_FROZEN = 0.15
 
 
 class Refinement(NamedTuple):
-    """`error` adds to the last window's own the drift from the window before."""
+    """`error` adds to the last window's own its drift from the one before, and an allowance for slowness."""
 
     window: Window
     error: float
@@ -49,7 +51,8 @@ def refine(engine: Engine, account: Account, start: Start, rounds: int) -> Refin
         window = read_window(trace.state, trace.outputs, np.bincount(modes, weights, len(mixture.weights)))
         drift = np.nan_to_num(window.log_z - previous, nan=np.inf)
         rounding = np.finfo(scale.dtype).eps * (abs(np.nan_to_num(window.log_z)) + 10)
-        refinement = Refinement(window, math.hypot(window.error, drift, rounding))
+        slowness = BIAS_IF_FROZEN * max(window.memory - 2 / len(window.positions), 0)
+        refinement = Refinement(window, math.hypot(window.error, drift, slowness, rounding))
         is_hopeless = index > EXPLORING_WINDOWS and window.error > HOPELESS_ERROR
         if is_hopeless or (refinement.error < WANTED_ERROR and refinement.has_mixed):
             break

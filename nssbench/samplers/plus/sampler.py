@@ -13,7 +13,6 @@ from nssbench.samplers.model import Model
 from nssbench.samplers.nested.loop import nested_result
 from nssbench.samplers.nested.samplers import check_survivors
 from nssbench.samplers.plus.engine import Account, Engine, OutOfBudget
-from nssbench.samplers.plus.mixture import max_modes
 from nssbench.samplers.plus.passes import Pass, read_pass, run_passes
 from nssbench.samplers.sampler import Sampler
 
@@ -66,8 +65,8 @@ class NSSPlus(Sampler):
             result.status = "budget"
         elif passes[-1].is_crowded:
             result.warnings.append(
-                f"ln Z and the samples are unreliable: there are more than the {max_modes(model.dimension)} "
-                "separated modes that nss_plus can follow in this dimension. Break any symmetry between them."
+                f"ln Z and the samples are unreliable: there are more than the {engine.max_modes} "
+                "separated modes that nss_plus can follow here. Break their symmetry, or raise num_live."
             )
         elif not is_confirmed:
             result.warnings.append(_unconfirmed(passes))

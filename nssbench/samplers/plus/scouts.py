@@ -29,7 +29,7 @@ class Guide(NamedTuple):
     pace: Pace
 
 
-def scouting_kernel(model: Model, num_scouts: int, jumps: bool) -> Kernel:
+def scouting_kernel(model: Model, num_scouts: int, max_modes: int, jumps: bool) -> Kernel:
     def first_guide(key: Array, cloud: Cloud) -> Guide:
         positions = jax.vmap(model.sample_prior)(jax.random.split(key, max(num_scouts, 100)))
         ordered = jnp.sort(positions, axis=0)
@@ -42,7 +42,7 @@ def scouting_kernel(model: Model, num_scouts: int, jumps: bool) -> Kernel:
     def move(key: Array, parents: Points, density: Constrained, dying: Array, guide: Guide) -> Any:
         num_parents = len(parents.position)
         choice_key, move_key = jax.random.split(key)
-        mixture, cells = fit_mixture(jnp.concatenate([dying, guide.scouts.position]), guide.scale)
+        mixture, cells = fit_mixture(jnp.concatenate([dying, guide.scouts.position]), guide.scale, max_modes)
         alive = density(guide.scouts) > -jnp.inf
         mixture = mixture.with_radii_of(guide.scouts.position, alive)
         known = locate(mixture, jax.tree.map(lambda *rows: jnp.concatenate(rows), parents, guide.scouts))

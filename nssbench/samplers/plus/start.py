@@ -53,37 +53,45 @@ def find_start(
 
 
 def add_new_peaks(engine: Engine, account: Account, start: Start) -> Start:
-    peaks = _new_peaks(engine, account, start.mixture, start.floor, start.scale)
+    peaks = _new_peaks(engine, account, start)
     if not len(peaks):
         return start
-    slots = len(start.mixture.weights)
-    is_crowded, peaks = bool(start.mixture.size + len(peaks) > slots), peaks[:slots]
+    is_crowded = bool(start.mixture.size + len(peaks) > engine.max_modes)
     positions = np.concatenate([start.positions[: -len(peaks)], peaks])
     weights = np.concatenate([start.weights[: -len(peaks)], np.full(len(peaks), HINT_WEIGHT)])
     mixture = engine.fit(positions, start.scale, start.sample_size)
     return start._replace(positions=positions, weights=weights, mixture=mixture, is_crowded=is_crowded)
 
 
-def _new_peaks(
-    engine: Engine, account: Account, known: Mixture, floor: float, scale: np.ndarray
-) -> np.ndarray:
-    """One position for each new peak whose log density is above `floor`, highest first."""
-    size, dimension = int(known.size), len(scale)
-    whiteners = np.asarray(known.whiteners)
-    centres = list(zip(np.asarray(known.means)[:size], whiteners[:size], strict=True))
-    typical = whiteners[np.argmax(known.weights)]
+def _new_peaks(engine: Engine, account: Account, start: Start) -> np.ndarray:
+    """One position for each peak that is above the floor and apart from every known mode."""
+    known, dimension = start.mixture, len(start.scale)
+    heaviest_first = np.argsort(-known.weights[: known.size])
+    whiteners = np.asarray(known.whiteners)[heaviest_first]
+    centres = list(zip(np.asarray(known.means)[heaviest_first], whiteners, strict=True))
 
-    def is_far(positions: np.ndarray, centre: np.ndarray, whitener: np.ndarray) -> np.ndarray:
-        return np.linalg.norm((positions - centre) @ whitener, axis=1) > 1.5 * np.sqrt(dimension) + 2
+    def is_far(peaks: np.ndarray, centre: np.ndarray, whitener: np.ndarray) -> np.ndarray:
+        return np.linalg.norm((peaks - centre) @ whitener, axis=1) > 1.5 * np.sqrt(dimension) + 2
 
+    def has_valley(peaks: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        between = np.concatenate([(2 * peaks + centre) / 3, (peaks + 2 * centre) / 3])
+        return (engine.log_posterior(account, between) < start.floor).reshape(2, -1).any(axis=0)
+
+    def apart_from(peaks: np.ndarray, others: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        for other in others:
+            peaks = peaks[is_far(peaks, *other)]
+        for centre, _ in others:
+            peaks = peaks[has_valley(peaks, centre)]
+        return peaks
+
+    is_multimodal = len(apart_from(np.asarray(known.means)[heaviest_first[1:]], centres[:1])) > 0
     for _ in range(BATCHES_IF_MULTIMODAL):
-        climbers = account.run(engine.climbing, scale).state
-        peaks = climbers.position[np.argsort(-climbers.height)[: np.sum(climbers.height > floor)]]
-        for centre in centres:
-            peaks = peaks[is_far(peaks, *centre)]
-        while len(peaks):
-            centres.append((peaks[0], typical))
-            peaks = peaks[1:][is_far(peaks[1:], *centres[-1])]
-        if len(centres) == 1:
+        climbers = account.run(engine.climbing, start.scale).state
+        highest_first = np.argsort(-climbers.height)[: np.sum(climbers.height > start.floor)]
+        peaks = apart_from(climbers.position[highest_first], centres)
+        while len(peaks) and len(centres) <= engine.max_modes:
+            centres.append((peaks[0], whiteners[0]))
+            peaks, is_multimodal = apart_from(peaks[1:], centres[-1:]), True
+        if not is_multimodal or len(centres) > engine.max_modes:
             break
-    return np.array([centre for centre, _ in centres[size:]], scale.dtype).reshape(-1, dimension)
+    return np.array([centre for centre, _ in centres[known.size :]], start.scale.dtype).reshape(-1, dimension)

@@ -36,6 +36,7 @@ class Window(NamedTuple):
 
     Attributes:
         memory: The longest autocorrelation time as a share of the window; 1 if the chains never moved.
+        num_modes: Their effective number, in which one of little mass counts for little.
     """
 
     positions: np.ndarray
@@ -44,7 +45,7 @@ class Window(NamedTuple):
     error: float
     ess: float
     memory: float
-    num_modes: int
+    num_modes: float
 
 
 def window_algorithm(model: Model, jumps: bool) -> Algorithm:
@@ -99,7 +100,7 @@ def read_window(state: State, outputs: tuple[np.ndarray, ...], earlier_shares: n
     log_weights = np.broadcast_to(np.log(shares / sizes / len(positions))[mode_of_chain], positions.shape[:2])
     memory = _memory(positions, members, shares)
     ess = kish_ess(log_weights.ravel()) / max(memory * len(positions), 1)
-    return Window(positions, log_weights, float(log_z), float(error), ess, memory, len(modes))
+    return Window(positions, log_weights, float(log_z), float(error), ess, memory, kish_ess(np.log(shares)))
 
 
 def _memory(positions: np.ndarray, members: list[np.ndarray], shares: np.ndarray) -> float:

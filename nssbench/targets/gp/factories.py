@@ -67,6 +67,7 @@ def gp_regression(
         log_likelihood=log_likelihood,
         name=name,
         assess=partial(assess, series=series, noise_prior=noise_prior),
+        parameters=dict(zip(("train_times", "train_values"), series.train, strict=True)),
     )
 
 
