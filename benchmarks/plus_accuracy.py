@@ -2,7 +2,7 @@
 
     python benchmarks/plus_accuracy.py [NAME ...]
 
-The sampler was developed on seeds below 100 and on instance 0 of each random family, so both start at 100.
+The sampler was developed on seeds and instances below 200, so both start there.
 A run is flagged if it warns that ln Z is unreliable, and fell back if it gave the nested estimate.
 """
 
@@ -16,7 +16,7 @@ import nssbench
 from nssbench.metrics.modes import mode_weight_error
 from nssbench.runners import catalog
 
-FIRST_SEED = 100
+FIRST_SEED = 200
 COSTLY = ("radon_indiana", "sp500", "elbo_gmm40_50", "student_mixture_50")
 
 
@@ -59,7 +59,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("names", nargs="*", help="by default, all")
     parser.add_argument("--seeds", type=int, help="by default 10, and 3 on " + ", ".join(COSTLY))
-    parser.add_argument("--instance", type=int, default=100, help="picks the random targets")
+    parser.add_argument("--instance", type=int, default=200, help="picks the random targets")
     options = parser.parse_args()
     columns = ["target", "RMS error", "median stated error", "within 2, 3 errors", "flagged", "fell back"]
     columns += ["mode-weight error", "10⁶ evaluations", "sampling s"]
