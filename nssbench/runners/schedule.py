@@ -67,7 +67,7 @@ def plan(batches: Sequence[Sequence[Job]], root: Path, skip_missing: bool = Fals
 def make_room(job: Job, folder: Path) -> None:
     """A stored result that is not the one asked for is kept, and the user is told where."""
     path = folder / job.record_file
-    stored, wanted = read_record(path) or {}, job.header()
+    stored, wanted = read_record(path) or {}, job.header
     if path.exists() and "error" not in stored and not job.is_stored(folder):
         # Another sampler's or target's result is one to compare with.
         is_outdated = not stored or all(stored.get(key) == wanted.get(key) for key in ("target", "sampler"))

@@ -27,7 +27,7 @@ class Tempered(NamedTuple):
         return points.log_prior + self.beta * points.log_likelihood
 
 
-Density = Callable[[Points], Array]
+Density = Constrained | Tempered
 
 
 class Cloud(NamedTuple):

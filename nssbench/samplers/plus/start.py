@@ -75,7 +75,7 @@ def _new_peaks(engine: Engine, account: Account, start: Start) -> np.ndarray:
 
     def has_valley(peaks: np.ndarray, centre: np.ndarray) -> np.ndarray:
         between = np.concatenate([(2 * peaks + centre) / 3, (peaks + 2 * centre) / 3])
-        return (engine.log_posterior(account, between) < start.floor).reshape(2, -1).any(axis=0)
+        return engine.log_posterior(account, between).reshape(2, -1).min(axis=0) < start.floor
 
     def apart_from(peaks: np.ndarray, others: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         for other in others:
