@@ -191,6 +191,7 @@ def test_a_seed_fixes_the_global_generators_for_the_run_only(monkeypatch):
         ({"samples": POINTS, "weights": np.ones(6)}, "Did you mean 'log_weights'"),
         ({"samples": POINTS, "log_weights": np.zeros(5)}, r"log_weights of shape \(5,\)"),
         ({"samples": POINTS, "log_weights": np.full(6, np.nan)}, "NaN"),
+        ({"samples": POINTS, "log_weights": np.arange(6) / 15}, "Return their logs"),
         ({"samples": POINTS, "log_weights": np.full(6, -np.inf)}, "all -inf"),
         ({"samples": POINTS, "log_z": np.zeros(6)}, "one number"),
         ({"samples": POINTS, "log_z": 0.0, "log_z_error": -1.0}, "0 or more"),

@@ -106,7 +106,7 @@ def test_passes_that_disagree_are_called_unreliable(monkeypatch):
 @pytest.mark.parametrize("num_modes", [1, 20])
 def test_too_many_peaks_are_called_unreliable_if_they_hold_mass(monkeypatch, num_modes):
     peaks = np.float32(stats.uniform(-45, 90).rvs((100, DIMENSION), random_state=0))
-    monkeypatch.setattr("nssbench.samplers.plus.start._new_peaks", lambda *arguments: peaks)
+    monkeypatch.setattr("nssbench.samplers.plus.start._new_peaks", lambda *arguments: (peaks[:0], peaks))
     spoil_refinements(monkeypatch, lambda old: old._replace(window=old.window._replace(num_modes=num_modes)))
     warnings = nssbench.run(TARGET, **SIZE).warnings
     assert any("unreliable: there are more than" in text for text in warnings) == (num_modes > 1)
@@ -124,3 +124,23 @@ def test_a_budget_that_ends_in_the_last_stage_keeps_the_nested_run():
 def test_impossible_settings_are_refused(settings):
     with pytest.raises(nssbench.UsageError, match=list(settings)[-1]):
         nssbench.run(dataclasses.replace(TARGET), **settings)
+
+
+def test_a_rough_bridge_far_above_the_nested_estimate_is_not_ignored(monkeypatch):
+    spoil_refinements(
+        monkeypatch, lambda old: old._replace(window=old.window._replace(log_z=LOG_Z + 5), error=np.inf)
+    )
+    assert "a peak was found" in nssbench.run(TARGET, max_passes=2, **SIZE).warnings[-1]
+
+
+def test_a_peak_that_the_chains_never_took_up_is_reported(monkeypatch):
+    add_new_peaks = passes.add_new_peaks
+
+    def only_note_them(engine, account, start):
+        return start._replace(peaks=add_new_peaks(engine, account, start).peaks)
+
+    monkeypatch.setattr(passes, "add_new_peaks", only_note_them)
+    for seed in range(3):
+        run = nssbench.run(TARGET, seed=seed, **SIZE)
+        is_lost = run.log_z < LOG_Z - 0.3
+        assert any("a peak was found" in warning for warning in run.warnings) == is_lost

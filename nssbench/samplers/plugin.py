@@ -114,6 +114,10 @@ def _as_result(returned: dict[str, np.ndarray], problem: Problem) -> Result:
             "The sampler's log_weights hold NaN or +inf, or are all -inf. Give -inf only to the samples "
             "that have no weight."
         )
+    if log_weights.min() >= 0 and np.ptp(log_weights) > 0 and np.isclose(log_weights.sum(), 1, rtol=1e-3):
+        raise UsageError(
+            "The sampler's log_weights are not negative and sum to 1, as plain weights do. Return their logs."
+        )
     weighty = log_weights > -np.inf
     samples, log_weights = samples[weighty].astype(problem.dtype), log_softmax(log_weights[weighty])
     if num_bad := np.count_nonzero(~np.isfinite(samples).all(axis=1)):

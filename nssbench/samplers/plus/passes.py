@@ -8,6 +8,7 @@ import numpy as np
 from nssbench.metrics.evidence import NestedRun, first_order_error, quadrature
 from nssbench.samplers.driver import Trace
 from nssbench.samplers.nested.loop import Dead, append_live
+from nssbench.samplers.plus.audit import log_missed_mass
 from nssbench.samplers.plus.engine import Account, Engine
 from nssbench.samplers.plus.refine import Refinement, refine
 from nssbench.samplers.plus.start import add_new_peaks, find_start
@@ -16,6 +17,7 @@ GROWTH = 3
 AGREEMENT = 3.0
 # A refinement that is this precise is kept, even where the nested estimate claims to be better.
 GOOD_ERROR = 0.1
+MIN_MISSED_SHARE = 0.03
 
 
 class Estimate(NamedTuple):
@@ -34,6 +36,7 @@ class Pass(NamedTuple):
     nested: Estimate
     refinement: Refinement | None = None
     is_crowded: bool = False
+    log_missed_mass: float = -np.inf
 
     @property
     def trusted(self) -> Refinement | None:
@@ -47,6 +50,15 @@ class Pass(NamedTuple):
     @property
     def estimate(self) -> Estimate:
         return Estimate(self.trusted.window.log_z, self.trusted.error) if self.trusted else self.nested
+
+    @property
+    def misses_mass(self) -> bool:
+        """Whether climbers, or a bridge too rough to use, found more than the estimate's error allows."""
+        if self.refinement and not self.trusted:
+            refined = Estimate(self.refinement.window.log_z, self.refinement.window.error)
+            if refined.log_z > self.nested.log_z and not refined.agrees_with(self.nested):
+                return True
+        return self.log_missed_mass > self.estimate.log_z + np.log(max(self.estimate.error, MIN_MISSED_SHARE))
 
     @property
     def confirms_itself(self) -> bool:
@@ -69,7 +81,8 @@ def run_passes(
                 start = add_new_peaks(engine, account, start)
             refinement = refine(engine, account, start, GROWTH**index)
             found = [refinement.window.positions[-1]]
-            current = current._replace(refinement=refinement)
+            missed = log_missed_mass(engine, account, start, found[0])
+            current = current._replace(refinement=refinement, log_missed_mass=missed)
             # A funnel's neck has many peaks, but the bridge finds that they hold no mass.
             are_massless = current.trusted and refinement.window.num_modes < max(engine.max_modes / 3, 1.5)
             current = current._replace(is_crowded=start.is_crowded and not are_massless)

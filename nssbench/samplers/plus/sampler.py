@@ -68,6 +68,11 @@ class NSSPlus(Sampler):
                 f"ln Z and the samples are unreliable: there are more than the {engine.max_modes} "
                 "separated modes that nss_plus can follow here. Break their symmetry, or raise num_live."
             )
+        elif passes[-1].misses_mass:
+            result.warnings.append(
+                "ln Z and the samples are unreliable: a peak was found that the samples do not cover, and it "
+                "may hold much of the mass. Try termination=-20, or a larger num_live."
+            )
         elif not is_confirmed:
             result.warnings.append(_unconfirmed(passes))
         result.likelihood_evals = account.counts.pop("likelihood_evals")

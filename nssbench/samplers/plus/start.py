@@ -22,6 +22,7 @@ class Start(NamedTuple):
     Attributes:
         sample_size: How many independent draws the positions are worth.
         floor: The log density below which a peak does not matter.
+        peaks: The highest point that a climber reached, and each new peak.
         is_crowded: Whether there are more modes than a mixture can hold.
     """
 
@@ -31,6 +32,7 @@ class Start(NamedTuple):
     mixture: Mixture
     sample_size: float
     floor: float
+    peaks: np.ndarray
     is_crowded: bool = False
 
 
@@ -49,11 +51,13 @@ def find_start(
     hints = account.rng.permutation(hints)[: len(rows) // 2]
     positions[: len(hints)], weights[: len(hints)] = hints, HINT_WEIGHT
     sample_size = kish_ess(log_weights)
-    return Start(positions, weights, scale, engine.fit(positions, scale, sample_size), sample_size, floor)
+    mixture = engine.fit(positions, scale, sample_size)
+    return Start(positions, weights, scale, mixture, sample_size, floor, peaks=positions[:0])
 
 
 def add_new_peaks(engine: Engine, account: Account, start: Start) -> Start:
-    peaks = _new_peaks(engine, account, start)
+    summit, peaks = _new_peaks(engine, account, start)
+    start = start._replace(peaks=np.concatenate([summit, peaks]))
     if not len(peaks):
         return start
     is_crowded = bool(start.mixture.size + len(peaks) > engine.max_modes)
@@ -63,8 +67,8 @@ def add_new_peaks(engine: Engine, account: Account, start: Start) -> Start:
     return start._replace(positions=positions, weights=weights, mixture=mixture, is_crowded=is_crowded)
 
 
-def _new_peaks(engine: Engine, account: Account, start: Start) -> np.ndarray:
-    """One position for each peak that is above the floor and apart from every known mode."""
+def _new_peaks(engine: Engine, account: Account, start: Start) -> tuple[np.ndarray, np.ndarray]:
+    """The highest peak, if any is above the floor, and those that are apart from every known mode."""
     known, dimension = start.mixture, len(start.scale)
     heaviest_first = np.argsort(-known.weights[: known.size])
     whiteners = np.asarray(known.whiteners)[heaviest_first]
@@ -85,13 +89,17 @@ def _new_peaks(engine: Engine, account: Account, start: Start) -> np.ndarray:
         return peaks
 
     is_multimodal = len(apart_from(np.asarray(known.means)[heaviest_first[1:]], centres[:1])) > 0
+    summit, summit_height = start.positions[:0], start.floor
     for _ in range(BATCHES_IF_MULTIMODAL):
         climbers = account.run(engine.climbing, start.scale).state
         highest_first = np.argsort(-climbers.height)[: np.sum(climbers.height > start.floor)]
+        if len(highest_first) and climbers.height[highest_first[0]] > summit_height:
+            summit, summit_height = climbers.position[highest_first[:1]], climbers.height[highest_first[0]]
         peaks = apart_from(climbers.position[highest_first], centres)
         while len(peaks) and len(centres) <= engine.max_modes:
             centres.append((peaks[0], whiteners[0]))
             peaks, is_multimodal = apart_from(peaks[1:], centres[-1:]), True
         if not is_multimodal or len(centres) > engine.max_modes:
             break
-    return np.array([centre for centre, _ in centres[known.size :]], start.scale.dtype).reshape(-1, dimension)
+    new = np.array([centre for centre, _ in centres[known.size :]], start.scale.dtype)
+    return summit, new.reshape(-1, dimension)
