@@ -11,7 +11,7 @@ from tensorflow_probability.substrates import jax as tfp
 import nssbench
 from nssbench.metrics.weights import kish_ess
 from nssbench.runners.components import load_sampler
-from nssbench.samplers.chains.loop import _summarise
+from nssbench.samplers.chains.loop import summarise_draws
 from nssbench.samplers.driver import Control, make_key
 from nssbench.samplers.flatten import flatten
 
@@ -114,7 +114,7 @@ def autoregressive(correlations):
 @pytest.mark.parametrize("scale", [1, 1e-25, 1e25, 0])
 def test_a_chains_ess_is_that_of_its_slowest_free_parameter(scale):
     draws = autoregressive([0.8, 0.0]) * np.float32([scale or 1, scale])
-    result = _summarise(draws)
+    result = summarise_draws(draws)
     # Over seeds, this estimate scatters by about 6%.
     assert result.ess == pytest.approx(20_000 * (1 - 0.8) / (1 + 0.8), rel=SIGMAS * 0.06)
     assert result.warnings == []
@@ -128,6 +128,6 @@ def test_chains_that_have_not_mixed_are_warned_about(fault):
         draws[:, 1, 0] += 3
     else:
         draws[:, 0 if fault == "one stuck" else slice(None)] = 0
-    result = _summarise(draws)
+    result = summarise_draws(draws)
     assert result.ess < 10
     assert "not mixed" in result.warnings[0]

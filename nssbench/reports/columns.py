@@ -58,7 +58,7 @@ def _ess_per(read: Reader) -> Reader:
 def _paper_evals(record: Record) -> float | None:
     evals = number(record, "likelihood_evals")
     # A bracket that only shrinks, as in nss_plus, never evaluates its ends.
-    brackets = record["sampler"] != "nss_plus" and number(record, "diagnostics", "slice_steps")
+    brackets = record.get("sampler") != "nss_plus" and number(record, "diagnostics", "slice_steps")
     return evals and evals - BRACKET_ENDS * (brackets or 0)
 
 
