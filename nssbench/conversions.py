@@ -50,23 +50,23 @@ def to_anesthetic(result: "Result") -> Any:
         result.arrays["log_likelihood_birth"].astype(np.float64),
         int(result.arrays["num_initial"]),
     )
-    if "nested_samples" in result.arrays:
-        nested, error = (
-            result.diagnostics["nested_log_z"],
-            result.diagnostics.get("nested_log_z_error", np.inf),
-        )
-        if result.log_z is not None and abs(nested - result.log_z) > 3 * np.hypot(
-            error, result.log_z_error or 0
-        ):
-            warnings.warn(
-                f"anesthetic gets the nested run, whose ln Z of {nested:.2f} is far from the result's "
-                f"{result.log_z:.2f}: it may lack a mode. Use to_pandas() for the result's own samples.",
-                stacklevel=3,
-            )
+    _warn_if_the_estimates_differ(result)
     points = result.arrays.get("nested_samples", result.samples)
     return anesthetic.NestedSamples(
         points, columns=_names(result), logL=death, logL_birth=birth, logzero=-np.inf
     )
+
+
+def _warn_if_the_estimates_differ(result: "Result") -> None:
+    nested, error = result.diagnostics.get("nested_log_z"), result.diagnostics.get("nested_log_z_error")
+    if nested is None or error is None or result.log_z is None:
+        return
+    if abs(nested - result.log_z) > 3 * np.hypot(error, result.log_z_error or 0):
+        warnings.warn(
+            f"anesthetic gets the nested run, whose ln Z of {nested:.2f} is far from the result's "
+            f"{result.log_z:.2f}: it may lack a mode. Use to_pandas() for the result's own samples.",
+            stacklevel=4,
+        )
 
 
 def _lift_zero_likelihood(

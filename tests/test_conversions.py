@@ -69,6 +69,9 @@ def test_anesthetic_takes_the_nested_points_where_the_samples_are_others():
     arrays = RESULT.arrays | {"nested_samples": RESULT.samples}
     result = dataclasses.replace(RESULT, samples=np.zeros((5, 3)), log_weights=np.zeros(5), arrays=arrays)
     assert result.to_anesthetic().equals(RESULT.to_anesthetic())
+    result.diagnostics = {"nested_log_z": result.log_z - 5, "nested_log_z_error": 0.1}
+    with pytest.warns(UserWarning, match="may lack a mode"):
+        result.to_anesthetic()
 
 
 def test_anesthetic_keeps_the_weights_of_any_other_run():

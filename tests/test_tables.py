@@ -207,13 +207,11 @@ def test_what_a_profile_reduced_or_left_out_is_marked(tmp_path):
 
 def test_our_own_sampler_is_an_added_row_with_no_paper_value(tmp_path):
     manifest = store_study(tmp_path, "mog10")
-    ours = manifest["cells"][0] | {"sampler": "nss_plus", "tag": "ours"}
-    ours["labels"] = ours["labels"] | {"sampler": "Mine"}
-    write_record(tmp_path / "studies/mog10.json", manifest | {"cells": [ours, *manifest["cells"]]})
+    write_record(tmp_path / "studies/mog10.json", manifest | {"cells": manifest["cells"][::-1]})
     write_study_tables(tmp_path, "mog10")
     last = read_csv(tmp_path, "mog10")[-1]
-    assert (last["method"], last["paper_evals"]) == ("Mine (ours)", "")
-    assert "Mine" not in (tmp_path / "comparisons/mog10.csv").read_text(encoding="utf-8")
+    assert (last["method"], last["paper_evals"]) == ("NSS+ (ours)", "")
+    assert "NSS+" not in (tmp_path / "comparisons/mog10.csv").read_text(encoding="utf-8")
 
 
 def test_a_replay_is_timed_without_its_pilot(tmp_path):

@@ -36,12 +36,14 @@ def _log_widths(engine: Engine, account: Account, peak: np.ndarray, scale: np.nd
 
     For a Gaussian their product is at most its whole volume, whatever its correlations (Hadamard).
     """
-    offsets = np.concatenate([-LADDER[::-1], LADDER])
+    offsets = np.concatenate([-LADDER[::-1], [0], LADDER])
     widths = []
     for axis, unit in enumerate(scale):
         line = np.tile(peak, (len(offsets), 1))
         line[:, axis] += unit * offsets
         heights = engine.log_posterior(account, line).astype(float)
-        lengths, top = np.gradient(line[:, axis].astype(float)), heights.max()
+        # The peak itself gets no length: a funnel's neck is narrower than the precision resolves.
+        lengths = np.where(line[:, axis] == peak[axis], 0, np.gradient(line[:, axis].astype(float)))
+        top = heights.max()
         widths.append(logsumexp(heights - top, b=lengths) if np.isfinite(top) else -np.inf)
     return np.array(widths)
