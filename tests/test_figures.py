@@ -16,9 +16,9 @@ from nssbench.errors import UsageError
 from nssbench.metrics.evidence import NestedRun, evidence
 from nssbench.reports.figures import palette, sheet, write_budget_figure, write_figures
 from nssbench.reports.figures.budget import quality_against_budget
-from nssbench.reports.figures.quantities import nested_run
+from nssbench.reports.figures.one_run import corner, evidence_against_volume
 from nssbench.reports.figures.writer import DRAWINGS
-from nssbench.reports.stored import Cell, Run, Study
+from nssbench.reports.stored import Cell, Run, Study, nested_run
 from nssbench.runners import catalog, studies
 
 OWNERS = {
@@ -183,6 +183,49 @@ def test_the_quadratures_area_is_the_evidence():
     log_volume, height = draw("ns", make_study("ns", make_cell(make_run()))).axes[1].lines[0].get_data()
     estimate = evidence(nested_run(perfect_run(0)))
     assert np.log(-np.trapezoid(height, log_volume)) == pytest.approx(estimate.log_z, abs=0.01)
+
+
+def test_a_runs_evidence_rises_to_its_ln_z_and_its_posterior_mass_is_one():
+    total, bulk = evidence_against_volume(make_run()).axes
+    log_volume, so_far = line(total, "The nested run").T
+    assert so_far[-1] == pytest.approx(evidence(nested_run(perfect_run(0))).log_z)
+    # Half of a unit Gaussian's mass lies within r² = 2 ln 2.
+    half = np.interp(np.log(0.5), so_far - so_far[-1], log_volume)
+    assert half == pytest.approx(np.log(2 * np.log(2) / RADIUS**2), abs=0.7)
+    assert area(bulk.collections[0]) == pytest.approx(1, abs=0.01)
+
+
+def area(shape):
+    x, y = shape.get_paths()[0].vertices.T
+    return abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2
+
+
+def run_with(samples, log_weights):
+    class Given(Run):
+        def arrays(self):
+            return {"samples": samples, "log_weights": log_weights}
+
+    return Given(Path(), make_run().record | {"names": list("abcdefgh")})
+
+
+def test_the_corner_plots_regions_follow_the_weights():
+    samples = np.random.default_rng(0).uniform(-5, 5, (100_000, 2))
+    _, joint, _ = corner(run_with(samples * [1, 3] + [0, 100], -(samples**2).sum(axis=1) / 2)).axes
+    assert (joint.get_xlabel(), joint.get_ylabel()) == ("a", "b")
+    assert np.mean(joint.get_ylim()) == pytest.approx(100, abs=1)
+    for region, share in zip(joint.collections, (0.95, 0.68), strict=True):
+        assert area(region) == pytest.approx(3 * np.pi * stats.chi2(2).ppf(share), rel=0.07)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("samples", "panels", "is_empty"),
+    [(np.full((1, 8), 1e9), 21, False), (np.zeros((9, 1)), 1, False), (np.full((9, 2), np.nan), 3, True)],
+)
+def test_the_corner_plot_takes_any_samples(samples, panels, is_empty):
+    figure = corner(run_with(samples, np.zeros(len(samples))))
+    assert ["no result" in texts(panel) for panel in figure.axes] == [is_empty] * panels
+    assert ("first 6 of 8" in notes(figure)) == (panels == 21)
 
 
 def test_unfinished_seeds_are_arrows_and_stay_out_of_the_merged_run():

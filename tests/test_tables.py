@@ -17,9 +17,13 @@ from nssbench.reports import escape
 from nssbench.reports.estimates import Estimate, show_nats, show_score, significant
 from nssbench.reports.paper_tables import LAYOUTS
 from nssbench.reports.report import summarise_run, write_reports, write_study_tables
+from nssbench.reports.run_warnings import warnings_of
+from nssbench.reports.stored import Run
 from nssbench.runners import studies
 
 AWKWARD = "=1+1 | *a* [b](c) <i> $x^2$ 100% #_{}~ \\input &amp; é λ 漢\n\x1b[2J"
+WARNING = "Ranks are uneven."
+SCATTER = "the seeds scatter more than their error bars allow"
 
 
 def store(folder, seed=0, sampler="nss", target="mog10", **changes):
@@ -77,8 +81,12 @@ def markdown(out, label):
 def everything(tmp_path_factory):
     """Every study of the paper as the quick profile runs it, and a run whose texts are awkward."""
     out = tmp_path_factory.mktemp("everything")
+
+    def change(plan, seed):
+        return {"warnings": [WARNING] * (plan["sampler"] == "nss")} if seed < 2 else None
+
     for name in studies.study_names(None):
-        store_study(out, name, "quick", lambda plan, seed: {} if seed < 2 else None)
+        store_study(out, name, "quick", change)
     store(out / "mine", sampler=AWKWARD, target=f"[{AWKWARD}", warnings=[AWKWARD], metrics={AWKWARD: 1e-7})
     return out, write_reports(out)
 
@@ -96,7 +104,7 @@ def test_every_table_is_written_in_three_formats_with_its_comparison(everything)
 
 def test_the_main_table_is_printed_within_110_columns(everything):
     out, printed = everything
-    table, _, places = printed.rpartition("\n\n")
+    table, _, places = printed.partition("Stored runs")
     assert "three synthetic targets" in table
     assert max(map(len, table.splitlines())) <= 110
     assert str(out / "summary.md") in places
@@ -194,6 +202,82 @@ def test_a_footnote_marks_the_row_that_it_is_about(tmp_path, changes, note):
     text = markdown(tmp_path, "gp_ultranest")
     (mark,) = re.findall(rf"- <sup>(\w)</sup> [^\n]*{re.escape(note)}", text)
     assert re.findall(rf"\| ([^|]+)<sup>[^<]*{mark}[^<]*</sup>", text) == ["JAXNS"]
+
+
+@pytest.mark.parametrize("label", sorted(LAYOUTS.keys() - {"constrained_stats"}))
+def test_a_warning_marks_every_table_that_uses_its_run(everything, label):
+    out, _ = everything
+    warned = [line for line in read_csv(out, label) if WARNING in line["notes"]]
+    assert warned == [line for line in read_csv(out, label) if line["sampler"] == "nss"] != []
+    for file in (f"tables/{label}.md", f"comparisons/{label}.md"):
+        text = (out / file).read_text(encoding="utf-8")
+        marks = re.findall(rf"- <sup>(\w+)</sup> [^\n]*{WARNING}", text)
+        assert marks and all(re.search(rf"<sup>(\w+,)*{mark}(,\w+)*</sup> \|", text) for mark in marks)
+    for file in (f"tables/{label}.tex", f"comparisons/{label}.csv"):
+        assert WARNING in " ".join((out / file).read_text(encoding="utf-8").split())
+
+
+def test_a_warning_marks_the_claims_that_rest_on_its_run(everything):
+    summary = (everything[0] / "summary.md").read_text(encoding="utf-8")
+    claim = next(line for line in summary.splitlines() if "NSS beats SMC-RW" in line)
+    assert "<sup>a" in claim
+    assert re.search(rf"- <sup>a</sup> NSS on MoG[^\n]*{WARNING}", summary)
+
+
+def test_no_warning_is_lost_whatever_the_status_of_its_run(tmp_path):
+    records = [
+        {"warnings": ["3 moves were null.", "Few survivors."]},
+        {"warnings": ["1,200 moves were null."]},
+        {"status": "budget", "warnings": ["The likelihood was NaN."]},
+        {"status": "failed", "warnings": ["Stuck.", "Not finite."]},
+        {"status": "failed", "error": "Killed.", "warnings": ["Killed."]},
+    ]
+    for seed, changes in enumerate(records):
+        store(tmp_path / str(seed), seed, **changes)
+    write_reports(tmp_path)
+    notes = by_method(tmp_path, "runs")["nss"]["notes"]
+    for part in ("2 of 5 seeds: 3 moves", "Few survivors.", "was NaN.", "Stuck. Not finite.", "Killed."):
+        assert notes.count(part) == 1
+
+
+def test_seeds_that_scatter_beyond_their_errors_mark_their_row_and_are_printed(tmp_path):
+    store_study(tmp_path, "synthetic", change=lambda plan, seed: {"log_z": -10.0})
+    for sampler, error in {"honest": 1.0, "proud": 0.25}.items():
+        for seed in range(3):
+            store(tmp_path / f"{sampler}{seed}", seed, sampler, "mine", log_z_error=error)
+    printed = " ".join(write_reports(tmp_path).split())
+    (mark,) = re.findall(rf"\[(\w)\] Warning: {SCATTER}, by a factor of 4.0", printed)
+    assert set(re.findall(rf"(\w+) \[{mark}\] (?=\S*\d)", printed.partition("Stored runs")[2])) == {"proud"}
+    assert [line["method"] for line in read_csv(tmp_path, "runs") if SCATTER in line["notes"]] == ["proud"]
+
+
+@pytest.mark.parametrize("seeds", [2, 5, 30])
+def test_honest_error_bars_rarely_raise_that_alarm(seeds):
+    def alarms(understatement):
+        """In 400 rows. The errors differ between seeds, and are only estimated, as a nested run's are."""
+        rng = np.random.default_rng(0)
+        errors = rng.uniform(0.1, 0.5, (400, seeds))
+        stated = errors * rng.normal(1, 0.07, errors.shape) / understatement
+        return sum(
+            bool(warnings_of([Run(None, {"status": "ok", "log_z": z, "log_z_error": e}) for z, e in row.T]))
+            for row in np.stack([rng.normal(1e7, errors), stated], axis=1)
+        )
+
+    assert alarms(1) <= 4
+    assert alarms(10) > 250
+
+
+def test_options_tell_rows_apart_but_one_device_is_no_option(tmp_path):
+    for sampler, options in {
+        "a": {},
+        "b": {"num_devices": 1},
+        "c": {"num_devices": 2, "chunk_size": 8},
+    }.items():
+        store(tmp_path / sampler, group=sampler, **options)
+    write_reports(tmp_path)
+    lines = by_method(tmp_path, "runs")
+    assert list(lines) == ["Truth", "nss", "nss (num_devices=2, chunk_size=8)"]
+    assert "2 × CPU" in markdown(tmp_path, "runs")
 
 
 def test_what_a_profile_reduced_or_left_out_is_marked(tmp_path):

@@ -9,7 +9,8 @@ from nssbench.reports.comparisons import compare
 from nssbench.reports.estimates import Estimate, average, root_mean_square, show_score, significant
 from nssbench.reports.paper import printed_in_text, printed_row
 from nssbench.reports.paper_tables import EVALS_PER_MOVE, EVALS_SPREAD, LAYOUTS
-from nssbench.reports.stored import Cell, Study
+from nssbench.reports.run_warnings import by_kind, warnings_of
+from nssbench.reports.stored import Cell, Study, grouped, label_of
 from nssbench.reports.verdicts import Error, Verdict, difference_error, is_close, tolerance, within_errors
 
 # The paper's own values are 1.4 and 0.12.
@@ -20,11 +21,24 @@ RIVALS = ("ultranest_population", "ultranest", "jaxns")
 
 
 class Finding(NamedTuple):
-    """`holds` is None if the runs cannot settle it. An obstacle keeps it from being a verdict."""
+    """`holds` is None if the runs of `cells` cannot settle it. An obstacle keeps it from being a verdict."""
 
     ours: str
     holds: bool | None = None
     obstacle: str | None = None
+    cells: Sequence[Cell] = ()
+
+    @property
+    def warnings(self) -> list[str]:
+        """One of each kind for each sampler and target, as a claim may rest on a hundred settings."""
+        by_name = grouped(
+            self.cells, lambda cell: f"{label_of(cell.plan, 'sampler')} on {label_of(cell.plan, 'target')}"
+        )
+        return [
+            f"{name}: {first}" + (f" Likewise at {len(others)} more of its settings." if others else "")
+            for name, cells in by_name.items()
+            for first, *others in by_kind(warning for cell in cells for warning in warnings_of(cell.runs))
+        ]
 
     @property
     def verdict(self) -> Verdict:
@@ -157,7 +171,8 @@ def _beats_random_walk(study: Study) -> Finding:
     lead, margin = walk.mean - nested.mean, _margin(nested, walk)
     holds = True if lead > margin else False if lead + margin < paper[1] - paper[0] else None
     ours = f"{show_score(nested)} against {show_score(walk)}, over {nested.size} seeds"
-    return Finding(ours, holds, _shortfall(sides[0] + sides[1]))
+    cells = sides[0] + sides[1]
+    return Finding(ours, holds, _shortfall(cells), cells)
 
 
 def _steady_cost(study: Study) -> Finding:
@@ -202,6 +217,7 @@ def _caps_unreached(study: Study) -> Finding:
         "biases nothing.",
         not (capped or null),
         None if full_size else "reduced",
+        full_size or cells,
     )
 
 
@@ -221,7 +237,7 @@ def _reliable_errors(study: Study) -> Finding:
         )
 
     holds = within_errors(_scaled_misses(cells))
-    return Finding("; ".join(map(describe, cells)), holds, _shortfall(study.select(sampler="nss")))
+    return Finding("; ".join(map(describe, cells)), holds, _shortfall(study.select(sampler="nss")), cells)
 
 
 def _plateau(study: Study) -> Finding:
@@ -243,7 +259,7 @@ def _plateau(study: Study) -> Finding:
             at_knee.mean, longer.mean
         ):
             holds = True
-    return Finding(ours, holds, _shortfall(cells))
+    return Finding(ours, holds, _shortfall(cells), cells)
 
 
 def _safe_batches(study: Study) -> Finding:
@@ -261,7 +277,7 @@ def _safe_batches(study: Study) -> Finding:
         if (miss := _mean([cell], c.SIGNED_ERROR)) and (error := _mean([cell], c.STATED_ERROR))
     )
     holds = within_errors(_scaled_misses(safe)) and max(errors) <= MAX_ERROR_GROWTH * min(errors)
-    return Finding(ours, holds, _shortfall(safe))
+    return Finding(ours, holds, _shortfall(safe), cells)
 
 
 def _flat_time(study: Study) -> Finding:
@@ -275,7 +291,7 @@ def _flat_time(study: Study) -> Finding:
         return NOT_RUN
     growth, slowdown = (last / first for first, last in zip(times[0], times[-1], strict=True))
     ours = f"{slowdown:.1f}× the time for {growth:g}× the population"
-    return Finding(ours, slowdown <= growth**MAX_FLAT_EXPONENT, _off_gpu(cells) or _shortfall(cells))
+    return Finding(ours, slowdown <= growth**MAX_FLAT_EXPONENT, _off_gpu(cells) or _shortfall(cells), cells)
 
 
 def _reflections_drift(study: Study) -> Finding:
@@ -299,7 +315,9 @@ def _reflections_drift(study: Study) -> Finding:
     holds = None
     if all(at_top.values()) and top > printed_in_text("last_dimension_without_drift").estimate.mean:
         holds = all(within_errors(_scaled_misses(cells)) == (name == "nss") for name, cells in at_top.items())
-    return Finding(ours, holds, _shortfall(study.cells))
+    return Finding(
+        ours, holds, _shortfall(study.cells), [cell for cells in at_top.values() for cell in cells]
+    )
 
 
 def _lead_over_peers(study: Study) -> Finding:
@@ -318,7 +336,7 @@ def _lead_over_peers(study: Study) -> Finding:
     # A peer that its budget stopped would have taken longer by an unknown amount.
     short = [cell for cell, lead in leads if lead < MIN_LEAD]
     holds = None if short and all(_is_partial([cell]) for cell in short) else not short
-    return Finding(ours, holds, _off_gpu(own + rivals) or _shortfall(own + rivals))
+    return Finding(ours, holds, _off_gpu(own + rivals) or _shortfall(own + rivals), own + rivals)
 
 
 def _read(cells: Sequence[Cell], column: c.Column) -> list[float]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from nssbench.metrics.evidence import NUM_VOLUME_PATHS
 from nssbench.reports import columns as c
 from nssbench.reports.estimates import Estimate, show_nats, significant
-from nssbench.reports.formats import DASH, Entry, Grid
+from nssbench.reports.formats import DASH, Entry, Footnotes, Grid
 from nssbench.reports.paper import Printed, printed_row
 from nssbench.reports.paper_tables import EVALS_PER_MOVE, EVALS_SPREAD
 from nssbench.reports.rows import TRUTH, Row
@@ -143,7 +143,7 @@ def _compare(row: Row, column: c.Column, printed: dict[str, Printed], floor: Est
     elif row.obstacle or ours is None:
         obstacle = row.obstacle or "not measured"
     else:
-        limit = _tolerance(key, ours, paper, floor, is_floor=row.key.endswith(f"/{TRUTH}"))
+        limit = _tolerance(key, ours, paper, floor, is_floor=row.is_truth)
         obstacle = "too few seeds to know the scatter" if limit is None else None
     return Comparison(
         row,
@@ -189,16 +189,21 @@ def _tolerance(
 
 
 def comparison_grid(table: Table, comparisons: Sequence[Comparison]) -> Grid:
+    footnotes = Footnotes()
+
     def line(item: Comparison) -> list[Entry]:
-        numbers = [
-            item.paper.text,
-            item.ours and item.column.show(item.ours),
-            item.truth and show_nats(item.truth),
-            item.tolerance and significant(item.tolerance, 2),
-        ]
+        paper, ours, truth, limit = (
+            Entry(text or DASH, is_number=True)
+            for text in (
+                item.paper.text,
+                item.ours and item.column.show(item.ours),
+                item.truth and show_nats(item.truth),
+                item.tolerance and significant(item.tolerance, 2),
+            )
+        )
         return [
             *map(Entry, [*item.row.names, item.column.heading]),
-            *(Entry(text or DASH, is_number=True) for text in numbers),
+            *(paper, ours._replace(marks=footnotes.marks(item.row.warnings)), truth, limit),
             Entry(item.verdict),
             Entry(item.remark),
         ]
@@ -206,8 +211,9 @@ def comparison_grid(table: Table, comparisons: Sequence[Comparison]) -> Grid:
     headings = [*table.headings, "Quantity", "Paper", "Ours", "Truth", "Tolerance", "Verdict", "Remark"]
     title = f"Against the paper: {table.title}"
     column_notes = dict.fromkeys(item.column.note for item in comparisons if item.column.note)
+    notes = [METHOD, *table.notes, *column_notes]
     return Grid(
-        table.label, title, headings, [*map(line, comparisons)], notes=[METHOD, *table.notes, *column_notes]
+        table.label, title, headings, [*map(line, comparisons)], len(table.headings), notes, footnotes
     )
 
 
@@ -228,6 +234,7 @@ def comparison_records(table: Table, comparisons: Sequence[Comparison]) -> list[
             "paper_misses_truth": item.paper_misses,
             "ours_misses_truth": item.ours_misses,
             "remark": item.remark,
+            "warnings": " ".join(item.row.warnings),
         }
         for item in comparisons
     ]

@@ -4,11 +4,13 @@ import csv
 import io
 import itertools
 import re
+import string
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from nssbench.reports import escape
+from nssbench.reports.rows import Row
 
 DASH = "–"
 TERMINAL_WIDTH = 110
@@ -20,10 +22,14 @@ GAP = "  "
 
 
 class Entry(NamedTuple):
+    """`row` and the key of a `column` say what it stands for. A row's name has no column."""
+
     text: str
     marks: str = ""
     is_number: bool = False
     link: str = ""
+    row: Row | None = None
+    column: str = ""
 
 
 class Grid(NamedTuple):
@@ -36,6 +42,27 @@ class Grid(NamedTuple):
     num_names: int = 1
     notes: Sequence[str] = ()
     footnotes: Mapping[str, str] = {}
+
+
+class Footnotes(dict[str, str]):
+    """Each mark's note. A note gets its letters when it is first used."""
+
+    def __init__(self) -> None:
+        self._marks: dict[str, str] = {}
+        self._letters = (
+            "".join(letters)
+            for length in itertools.count(1)
+            for letters in itertools.product(string.ascii_lowercase, repeat=length)
+        )
+
+    def marks(self, notes: Iterable[str]) -> str:
+        marks = set()
+        for note in notes:
+            if note not in self._marks:
+                self._marks[note] = next(self._letters)
+                self[self._marks[note]] = note
+            marks.add(self._marks[note])
+        return ",".join(sorted(marks))
 
 
 def as_markdown(grid: Grid, level: int = 1) -> str:
@@ -87,7 +114,7 @@ def as_terminal(grid: Grid) -> str:
     for panel in _panels(grid, TERMINAL_WIDTH):
         heading = aligned([escape.plain(text) for text in grid.headings], panel)
         output += ["", heading, "-" * len(heading)]
-        for section, lines in _sections(grid):
+        for section, lines in sections(grid):
             output += [wrap(section)] * bool(section)
             output += [aligned([_plain_entry(entry) for entry in line], panel) for line in lines]
     footnotes = [wrap(f"[{mark}] {note}", "    ") for mark, note in grid.footnotes.items()]
@@ -119,7 +146,7 @@ def as_latex(grid: Grid) -> str:
 def _tabular(grid: Grid, panel: Sequence[int]) -> list[str]:
     heading = " & ".join(escape.latex(grid.headings[index]) for index in panel)
     body = [rf"\begin{{tabular}}{{l{'r' * (len(panel) - 1)}}}\toprule", rf"{heading} \\"]
-    for section, lines in _sections(grid):
+    for section, lines in sections(grid):
         title = rf" \multicolumn{{{len(panel)}}}{{l}}{{\textit{{{escape.latex(section)}}}}} \\"
         body.append(r"\midrule" + title * bool(section))
         body += [" & ".join(_latex_entry(line[index]) for index in panel) + r" \\" for line in lines]
@@ -149,7 +176,7 @@ def _widths(grid: Grid) -> list[int]:
     ]
 
 
-def _sections(grid: Grid) -> Iterator[tuple[str, Iterator[Sequence[Entry]]]]:
+def sections(grid: Grid) -> Iterator[tuple[str, Iterator[Sequence[Entry]]]]:
     """On a narrow page, all names but the last stand above the lines that share them."""
     return itertools.groupby(grid.lines, lambda line: ": ".join(e.text for e in line[: grid.num_names - 1]))
 

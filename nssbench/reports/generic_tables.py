@@ -3,7 +3,7 @@
 import functools
 import json
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +13,7 @@ from nssbench.records import Record
 from nssbench.reports import columns as c
 from nssbench.reports.estimates import tally
 from nssbench.reports.rows import cell_row, run_row, truth_row
-from nssbench.reports.stored import OPTIONS, Cell, Run, Study, grouped, request_of
+from nssbench.reports.stored import Cell, Run, Study, grouped, label_of, options_of, request_of
 from nssbench.reports.table import Table
 
 RUNS = "runs"
@@ -42,22 +42,25 @@ class Group:
 
     @functools.cached_property
     def settings(self) -> dict[str, Any]:
-        settings = (self.request.get("settings") or {}) | {key: self.request.get(key) for key in OPTIONS}
+        settings = (self.request.get("settings") or {}) | options_of(self.request)
         return {
             key: value for key, value in settings.items() if value is not None or key not in FROM_THE_TARGET
         }
 
     def label(self, kind: str) -> str:
-        return str((self.request.get("labels") or {}).get(kind) or self.request[kind])
+        return label_of(self.request, kind)
 
 
-def runs_table(out: Path, runs: Sequence[Run], notes: Sequence[str] = ()) -> Table:
+def runs_table(
+    out: Path, runs: Sequence[Run], notes: Sequence[str] = (), leading: Sequence[c.Column] = ()
+) -> Table:
+    """`leading` are further columns, to go before ln Z."""
     by_request = grouped(runs, lambda run: run.record.get("group") or run.folder)
     groups = [group for same in by_request.values() for group in _with_distinct_seeds(out, same)]
     groups.sort(
         key=lambda g: (g.label("target"), _order(g.target_settings), g.label("sampler"), _order(g.settings))
     )
-    return _table(RUNS, "Stored runs", groups, list(notes))
+    return _table(RUNS, "Stored runs", groups, notes, leading)
 
 
 def study_table(label: str, study: Study) -> Table:
@@ -67,16 +70,22 @@ def study_table(label: str, study: Study) -> Table:
         names = plan | {"target_settings": plan["paper_target_settings"]}
         return Group(request | names, cell.runs, plan["tag"], cell)
 
-    return _table(label, study.title, [group(cell) for cell in study.cells], [])
+    return _table(label, study.title, [group(cell) for cell in study.cells])
 
 
-def _table(label: str, title: str, groups: Sequence[Group], notes: list[str]) -> Table:
+def _table(
+    label: str,
+    title: str,
+    groups: Sequence[Group],
+    notes: Sequence[str] = (),
+    leading: Sequence[c.Column] = (),
+) -> Table:
     metrics = c.metric_columns([run.record for group in groups for run in group.runs])
     measured = [c.LOG_Z, c.PARTIAL_LOG_Z, c.STATED_ERROR, *metrics]
-    columns = [SEEDS, *measured, *COSTS]
+    columns = [SEEDS, *leading, *measured, *COSTS]
     by_target = grouped(groups, lambda group: group.request["target"])
     target_keys = {name: _differing(g.target_settings for g in same) for name, same in by_target.items()}
-    by_sampler = grouped(groups, lambda group: group.request["sampler"])
+    usual = {sampler: _usual(same) for sampler, same in _settings_by_sampler(groups).items()}
     rows = []
     for rivals in grouped(groups, lambda group: group.problem).values():
         first, target = rivals[0], rivals[0].request["target"]
@@ -85,9 +94,10 @@ def _table(label: str, title: str, groups: Sequence[Group], notes: list[str]) ->
         for size, runs in sorted(by_size.items()):
             truth = truth_row(target, (problem, _name("Truth", {}, (), _draws(size))), runs, measured)
             rows += [truth] if truth.values else []
+        varied = {sampler: _differing(same) for sampler, same in _settings_by_sampler(rivals).items()}
         for group in rivals:
             sampler = group.request["sampler"]
-            keys = _telling_settings(group, by_sampler[sampler], rivals)
+            keys = _telling_settings(group, varied[sampler], usual[sampler])
             sizes = sorted({_num_draws(run) for run in group.runs})
             method = _name(group.label("sampler"), group.settings, keys, group.remark, *map(_draws, sizes))
             if group.cell:
@@ -97,20 +107,27 @@ def _table(label: str, title: str, groups: Sequence[Group], notes: list[str]) ->
     for namesakes in grouped(rows, lambda row: row.names).values():
         for row in namesakes if namesakes[1:] else []:
             row.notes += [f"Stored in {run.folder.name}." for run in row.runs[:1]]
-    return Table(label, title, ("Problem", "Method"), columns, rows, notes)
+    return Table(label, title, ("Problem", "Method"), columns, rows, list(notes))
 
 
-def _telling_settings(group: Group, same_sampler: Sequence[Group], rivals: Sequence[Group]) -> list[str]:
+def _telling_settings(group: Group, varied: Sequence[str], usual: dict[str, str]) -> list[str]:
     """Those that vary on its own problem, and those in which it departs from most rows of its sampler."""
-    varied = _differing(
-        rival.settings for rival in rivals if rival.request["sampler"] == group.request["sampler"]
-    )
+    return [
+        key
+        for key, value in group.settings.items()
+        if key in varied or (key not in FROM_THE_TARGET and usual.get(key) != repr(value))
+    ]
 
-    def is_unusual(key: str) -> bool:
-        alike = sum(other.settings.get(key) == group.settings[key] for other in same_sampler)
-        return key not in FROM_THE_TARGET and 2 * alike <= len(same_sampler)
 
-    return [key for key in group.settings if key in varied or is_unusual(key)]
+def _settings_by_sampler(groups: Iterable[Group]) -> dict[str, list[dict[str, Any]]]:
+    by_sampler = grouped(groups, lambda group: group.request["sampler"])
+    return {sampler: [group.settings for group in same] for sampler, same in by_sampler.items()}
+
+
+def _usual(all_settings: Sequence[dict[str, Any]]) -> dict[str, str]:
+    """The values that over half of them share."""
+    counts = Counter((key, repr(value)) for settings in all_settings for key, value in settings.items())
+    return {key: value for (key, value), count in counts.items() if 2 * count > len(all_settings)}
 
 
 def _with_distinct_seeds(out: Path, runs: list[Run]) -> list[Group]:

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from nssbench.metrics.evidence import NestedRun, first_order_error, merge, quadrature
+from nssbench.metrics.evidence import first_order_error, merge, quadrature
 from nssbench.reports import columns as c
 from nssbench.reports.estimates import Estimate, show_score
 from nssbench.reports.rows import OURS, Row, cell_row, truth_row
-from nssbench.reports.stored import UNREADABLE, Cell, Study
+from nssbench.reports.stored import UNREADABLE, Cell, Study, nested_run
 from nssbench.reports.table import Pivot, Table
 
 TARGET_NOTES = {
@@ -108,19 +109,18 @@ def _dimension_scaling(label: str, study: Study) -> Table:
 
 
 def _merged_row(seeds: Row) -> Row:
-    row = Row(f"{seeds.key}/merged", (seeds.names[0], "NSS*"), {}, list(seeds.notes), obstacle=seeds.obstacle)
+    row = replace(seeds, key=f"{seeds.key}/merged", names=(seeds.names[0], "NSS*"), values={})
     try:
-        runs = [_nested_run(run.arrays()) for run in seeds.runs if run.record["status"] == "ok"]
+        runs = [nested_run(run.arrays()) for run in seeds.runs if run.record["status"] == "ok"]
     except UNREADABLE:
-        row.obstacle = "damaged samples"
-        row.notes.append("A run's samples.npz is damaged. Delete that run's folder and run reproduce again.")
-        return row
+        note = "Merging needs each run's samples.npz, and one is missing or damaged. Run reproduce again."
+        return replace(row, obstacle="no samples to merge", notes=[*row.notes, note])
     if runs and seeds.truth:
         merged = merge(runs)
         log_z, stated = quadrature(merged)[0], first_order_error(merged)
         # The merged run's own error leaves out poor mixing, which the seeds' scatter shows.
         error = max(stated, (seeds.values[c.LOG_Z.key].sd or 0.0) / math.sqrt(len(runs)))
-        row.truth, miss = seeds.truth, log_z - seeds.truth.mean
+        miss = log_z - seeds.truth.mean
         row.values = {
             c.ABSOLUTE_ERROR.key: Estimate(abs(miss), stated=error),
             c.SIGNED_ERROR.key: Estimate(miss),
@@ -128,10 +128,6 @@ def _merged_row(seeds: Row) -> Row:
             c.STATED_ERROR.key: Estimate(stated),
         }
     return row
-
-
-def _nested_run(arrays: dict[str, np.ndarray]) -> NestedRun:
-    return NestedRun(arrays["log_likelihood"], arrays["log_likelihood_birth"], int(arrays["num_initial"]))
 
 
 def _scaling(label: str, study: Study) -> Table:
@@ -157,7 +153,7 @@ def _constrained_stats(label: str, study: Study) -> Table:
         for kernel, name in {"slice": "NSS", "random_walk": "RW"}.items():
             rows.append(row := Row(f"{dimension}/{kernel}", (dimension, name)))
             if record["status"] == "failed":
-                row.obstacle, row.notes = "failed", [f"Failed. {record['error']}"]
+                row.obstacle, row.warnings = "failed", [f"Failed. {record['error']}"]
                 continue
             counts = np.array(record["values"][kernel])
             costs = np.repeat(np.arange(len(counts)), counts)

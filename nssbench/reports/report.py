@@ -1,18 +1,21 @@
-"""Writes the tables, comparisons, figures and summary of a folder of stored runs."""
+"""Writes the tables, comparisons, figures, summary and page of a folder of stored runs."""
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 from nssbench.errors import UsageError
 from nssbench.records import RUN_FILE, write_text
 from nssbench.reports import stored
 from nssbench.reports.claims import claims
 from nssbench.reports.comparisons import Comparison, compare, comparison_grid, comparison_records
-from nssbench.reports.figures import write_budget_figure, write_figures
-from nssbench.reports.formats import as_csv, as_latex, as_markdown, as_terminal
+from nssbench.reports.figures import Drawn, write_budget_figure, write_figures, write_run_figures
+from nssbench.reports.formats import Grid, as_csv, as_latex, as_markdown, as_terminal
 from nssbench.reports.generic_tables import RUNS, runs_table, study_table
+from nssbench.reports.page import Chapter, Contents, write_page
 from nssbench.reports.paper_tables import LAYOUTS
 from nssbench.reports.run_summary import summarise_run
 from nssbench.reports.summary import COMPARISONS_FOLDER, TABLES_FOLDER, claims_grid, counts_grid
@@ -22,6 +25,8 @@ __all__ = ["summarise_run", "write_reports", "write_study_tables"]
 
 MAIN_TABLE = "synthetic"
 SUMMARY_FILE = "summary.md"
+
+Source = TypeVar("Source")
 
 
 def write_study_tables(out: Path, study: str) -> list[Path]:
@@ -34,43 +39,53 @@ def write_study_tables(out: Path, study: str) -> list[Path]:
 
 
 def write_reports(out: Path, studies: Sequence[str] | None = None) -> str:
-    """Writes everything for the named studies, or for all that is under `out`. Returns what to print.
+    """Writes the reports on all that is under `out`. Returns what to print, on the named studies or on all.
 
-    The summary always covers every stored study, so the tables that it links to are all kept current.
+    The summary and the page always cover every stored study, so all that they show is kept current.
     """
-    found = stored.load_studies(out)
-    named = [study for name, study in found.items() if studies is None or name in studies]
-    tables = {table.label: table for study in found.values() for table in study_tables(study)}
-    shown = [label for study in named for label in _labels(study)]
-    folders = stored.run_folders(out) if studies is None else []
-    if runs := stored.load_runs(folders):
-        table = runs_table(out, runs, _damage_notes(out, folders, runs))
-        tables[table.label] = table
-        # Runs that no study asked for are the user's own, and what they came to see.
-        planned = {run.folder for study in named for cell in study.cells for run in cell.runs}
-        is_own = any(run.folder not in planned for run in runs)
-        shown.insert(0 if is_own else len(shown), table.label)
-    if not (found or tables):
+    found, folders = stored.load_studies(out), stored.run_folders(out)
+    runs = stored.load_runs(folders)
+    if not (found or runs):
         raise UsageError(
             f"{out} holds no stored runs. Name the out= of an earlier `nssbench run` or `nssbench reproduce`."
         )
-
+    by_study = {name: study_tables(study) for name, study in found.items()}
+    tables = {table.label: table for same in by_study.values() for table in same}
+    damage = _damage_notes(out, folders, runs)
+    if runs and studies is None:
+        tables[RUNS] = runs_table(out, runs, damage)
     for table in tables.values():
         _write_table(out, table)
     comparisons = {label: _write_comparison(out, tables[label]) for label in LAYOUTS if label in tables}
-    places = {"Tables": out / TABLES_FOLDER} if tables else {}
-    if comparisons:
-        places["Comparisons"] = out / COMPARISONS_FOLDER
-    if comparisons or any(name in found for claim in claims() for name in claim.studies):
-        grids = [claims_grid(found), *([counts_grid(comparisons)] if comparisons else [])]
-        write_text(out / SUMMARY_FILE, "\n".join(["# Verdicts\n", *(as_markdown(grid, 2) for grid in grids)]))
-        places["Verdicts"] = out / SUMMARY_FILE
-    figures, problems = _write_figures(out, named, runs)
-    if figures:
-        places["Figures"] = figures[0].parent
+    verdicts = _write_summary(out, found, comparisons)
 
-    main = [as_terminal(tables[MAIN_TABLE if MAIN_TABLE in shown else shown[0]].grid()), ""] if shown else []
-    return "\n".join([*main, *(f"{name + ':':13}{path}" for name, path in places.items()), *problems])
+    chapters = [
+        Chapter(study, by_study[name], _draw(write_figures, out, study, name))
+        for name, study in found.items()
+    ]
+    budget = Drawn(write_budget_figure(out, runs) if studies is None else [])
+    own_run = next((run for run in runs if run.folder == out), None)
+    run_figures = _draw(write_run_figures, out, own_run, "the run") if own_run else Drawn()
+    page = write_page(
+        out, Contents(runs, chapters, verdicts, comparisons, damage, budget, own_run, run_figures)
+    )
+
+    drawn = [budget, run_figures, *(chapter.figures for chapter in chapters)]
+    places = {
+        "Tables": tables and out / TABLES_FOLDER,
+        "Comparisons": comparisons and out / COMPARISONS_FOLDER,
+        "Verdicts": verdicts and out / SUMMARY_FILE,
+        "Figures": next((path.parent for figures in drawn for path in figures.paths), None),
+        "Page": page,
+    }
+    named = [study for name, study in found.items() if studies is None or name in studies]
+    return "\n".join(
+        [
+            *(as_terminal(table.grid()) + "\n" for table in _to_print(tables, named)),
+            *(problem for figures in drawn for problem in figures.problems),
+            *(f"{name + ':':13}{path}" for name, path in places.items() if path),
+        ]
+    )
 
 
 def study_tables(study: stored.Study) -> list[Table]:
@@ -85,6 +100,21 @@ def _labels(study: stored.Study) -> list[str]:
     return [
         f"{label}_own" if label in taken and (label != name or label == RUNS) else label for label in labels
     ]
+
+
+def _to_print(tables: dict[str, Table], studies: Sequence[stored.Study]) -> list[Table]:
+    """The main study's table, and the problems with runs that no study asked for: the user's own."""
+    labels = [label for study in studies for label in _labels(study)]
+    printed = [tables[MAIN_TABLE if MAIN_TABLE in labels else labels[0]]] if labels else []
+    if RUNS not in tables:
+        return printed
+    planned = {run.folder for study in studies for cell in study.cells for run in cell.runs}
+    rows = tables[RUNS].rows
+    problems = {row.names[0] for row in rows if any(run.folder not in planned for run in row.runs)}
+    if not problems:
+        return printed or [tables[RUNS]]
+    own = replace(tables[RUNS], rows=[row for row in rows if row.names[0] in problems])
+    return [*printed, own] if MAIN_TABLE in labels else [own]
 
 
 def _damage_notes(out: Path, folders: Sequence[Path], runs: Sequence[stored.Run]) -> list[str]:
@@ -109,14 +139,20 @@ def _write_comparison(out: Path, table: Table) -> list[Comparison]:
     return comparisons
 
 
-def _write_figures(
-    out: Path, studies: Sequence[stored.Study], runs: list[stored.Run]
-) -> tuple[list[Path], list[str]]:
-    """The files, and why any are missing. One study's damaged samples do not stop the others' figures."""
-    paths, problems = write_budget_figure(out, runs), []
-    for study in studies:
-        try:
-            paths += write_figures(out, study)
-        except UsageError as error:
-            problems.append(f"Figures of {study.manifest['study']} are missing or out of date. {error}")
-    return paths, problems
+def _write_summary(
+    out: Path, studies: dict[str, stored.Study], comparisons: dict[str, list[Comparison]]
+) -> Grid | None:
+    """Returns the verdicts on the claims, unless nothing here bears on the paper."""
+    if not (comparisons or any(name in studies for claim in claims() for name in claim.studies)):
+        return None
+    grids = [claims_grid(studies), *([counts_grid(comparisons)] if comparisons else [])]
+    write_text(out / SUMMARY_FILE, "\n".join(["# Verdicts\n", *(as_markdown(grid, 2) for grid in grids)]))
+    return grids[0]
+
+
+def _draw(write: Callable[[Path, Source], list[Path]], out: Path, source: Source, name: str) -> Drawn:
+    """Damaged samples stop neither the other figures nor the page."""
+    try:
+        return Drawn(write(out, source))
+    except UsageError as error:
+        return Drawn(problems=[f"Figures of {name} are missing or out of date. {error}"])

@@ -1,13 +1,12 @@
 """A table's row: the seeds of one setting, averaged, with all that a reader must be told about them."""
 
-import re
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from nssbench.records import Record
 from nssbench.reports.columns import LOG_Z, STATED_ERROR, Column, number
 from nssbench.reports.estimates import Estimate, root_mean_square
+from nssbench.reports.run_warnings import warnings_of
 from nssbench.reports.stored import Cell, Run
 
 OURS = "ours"
@@ -21,6 +20,8 @@ class Row:
         key: The row's name among the paper's printed numbers: target/sampler, and any variant.
         names: What the table shows on the left.
         values: By column key. A missing value has no entry.
+        warnings: What is wrong with its runs. They mark the row wherever it is used.
+        notes: What else its table says about it.
         obstacle: Why the row cannot be held against the paper's, if so.
         truth: The target's true ln Z.
     """
@@ -28,23 +29,27 @@ class Row:
     key: str
     names: tuple[str, ...]
     values: dict[str, Estimate] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     runs: Sequence[Run] = ()
     obstacle: str | None = None
     truth: Estimate | None = None
 
+    @property
+    def is_truth(self) -> bool:
+        return self.key.endswith(f"/{TRUTH}")
+
 
 def run_row(key: str, names: tuple[str, ...], runs: Sequence[Run], columns: Sequence[Column]) -> Row:
     records = [run.record for run in runs if not run.failed]
-    row = Row(key, names, _values(records, columns), runs=runs, truth=true_log_z(runs))
-    _note_failures(row)
-    if partial := sum(record["status"] == "budget" for record in records):
-        row.obstacle = row.obstacle or "a budget ended the run"
-        row.notes.append(
-            f"A budget ended {_share(partial, runs)} early. Such a run stays out of ln Z; the other columns "
-            "show what it had reached."
-        )
-    _note_warnings(row, [record for record in records if record["status"] == "ok"])
+    row = Row(key, names, _values(records, columns), warnings_of(runs), runs=runs, truth=true_log_z(runs))
+    partial = sum(record["status"] == "budget" for record in records)
+    if any(run.record.get("missing_package") for run in runs):
+        row.obstacle = "not installed"
+    elif len(records) < len(runs):
+        row.obstacle = "seeds failed"
+    elif partial:
+        row.obstacle = "a budget ended the run"
     if any(record.get("compile_cache_hit") for record in records):
         row.notes.append("JAX's compile cache was hit, so the compile time is too short.")
     gaps = [
@@ -107,31 +112,3 @@ def _values(records: Sequence[Record], columns: Sequence[Column]) -> dict[str, E
     if LOG_Z.key in values and (errors := read(STATED_ERROR)):
         values[LOG_Z.key] = values[LOG_Z.key]._replace(stated=root_mean_square(errors))
     return values
-
-
-def _note_failures(row: Row) -> None:
-    failures = [run.record for run in row.runs if run.failed]
-    if not failures:
-        return
-    reason = failures[0].get("error") or " ".join(failures[0].get("warnings") or [])
-    if failures[0].get("missing_package"):
-        row.obstacle = "not installed"
-        row.notes.append(f"Not installed. {reason}")
-    else:
-        row.obstacle = "seeds failed"
-        row.notes.append(f"Failed, and left out of every column: {_share(len(failures), row.runs)}. {reason}")
-
-
-def _note_warnings(row: Row, records: Sequence[Record]) -> None:
-    """Warnings that differ only in their numbers are one kind, of which the first is quoted."""
-    kinds = defaultdict(list)
-    for record in records:
-        for kind, warning in {
-            re.sub(r"\d[\d.,e+-]*", "", w): w for w in record.get("warnings") or []
-        }.items():
-            kinds[kind].append(warning)
-    row.notes += [f"Warning in {_share(len(found), row.runs)}: {found[0]}" for found in kinds.values()]
-
-
-def _share(count: int, runs: Sequence[Run]) -> str:
-    return f"{count} of {len(runs)} seeds" if len(runs) > 1 else "the one run"

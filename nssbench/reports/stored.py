@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from nssbench.metrics.evidence import NestedRun
 from nssbench.records import (
     MEASUREMENT_FILE,
     RUN_FILE,
@@ -23,7 +24,7 @@ from nssbench.records import (
 # What reading a named array from a missing or damaged archive can raise.
 UNREADABLE = (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error)
 
-OPTIONS = ("precision", "max_seconds", "max_evals")
+OPTIONS = ("precision", "max_seconds", "max_evals", "requested_device", "num_devices", "chunk_size")
 
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
@@ -108,6 +109,31 @@ def run_folders(out: Path) -> list[Path]:
 def request_of(runs: Iterable[Run]) -> Record:
     """The record that best says what seeds of one group ran: a finished one has its defaults filled in."""
     return min(runs, key=lambda run: run.failed).record
+
+
+def options_of(record: Record) -> Record:
+    """Each option's value, or None where the run made no use of it."""
+    options = {key: record.get(key) for key in OPTIONS}
+    return options | {"num_devices": None} if options["num_devices"] == 1 else options
+
+
+def settings_of(record: Record, *groups: str) -> Record:
+    """The settings of "target", "sampler" or both, under the names of the command line."""
+    keys = {"target": "target_settings", "sampler": "settings"}
+    return {
+        f"{group}.{name}": value
+        for group in groups
+        for name, value in (record.get(keys[group]) or {}).items()
+    }
+
+
+def label_of(record: Record, group: str) -> str:
+    """What a run's record or a cell's plan calls its "target" or its "sampler"."""
+    return str((record.get("labels") or {}).get(group) or record[group])
+
+
+def nested_run(arrays: dict[str, np.ndarray]) -> NestedRun:
+    return NestedRun(arrays["log_likelihood"], arrays["log_likelihood_birth"], int(arrays["num_initial"]))
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:

@@ -2,16 +2,15 @@
 
 import functools
 import itertools
-import string
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from nssbench.reports.columns import Column
 from nssbench.reports.estimates import average
-from nssbench.reports.formats import DASH, Entry, Grid
-from nssbench.reports.rows import TRUTH, Row
-from nssbench.reports.stored import OPTIONS, Run, request_of
+from nssbench.reports.formats import DASH, Entry, Footnotes, Grid
+from nssbench.reports.rows import Row
+from nssbench.reports.stored import Run, options_of, request_of, settings_of
 
 SCATTER = "Values are means over {seeds}; ± is their standard deviation, not the error of the mean."
 FLOOR = "Truth gives the true ln Z, and the floor: what a second set of reference draws scores."
@@ -55,18 +54,12 @@ class Table:
                 record.setdefault(column.key, value and value.mean)
                 if column.combine is average:
                     record[f"{column.key}_sd"] = value and value.sd
-            record |= {"device": "; ".join(hardware(row.runs)), "notes": " ".join(row.notes)}
+            record |= {"device": "; ".join(hardware(row.runs)), "notes": " ".join(row.notes + row.warnings)}
             records.append(record | (_request(row.runs) if row.runs else {}))
         return records
 
     def grid(self) -> Grid:
-        marks = dict(
-            zip(dict.fromkeys(n for row in self.rows for n in self._notes(row)), _letters(), strict=False)
-        )
-
-        def marks_of(row: Row) -> str:
-            return ",".join(sorted(marks[note] for note in self._notes(row)))
-
+        footnotes = Footnotes()
         if self.pivot:
             columns = self.filled(self.pivot.columns) or self.pivot.columns
             index = self.pivot.name
@@ -77,14 +70,15 @@ class Table:
                 headings.append(f"{name}: {column.heading}" if columns[1:] else name)
                 for line in lines:
                     row = by_names.get((line[0].text, name), Row("", ()))
-                    line.append(
-                        _entry(row, column)._replace(marks=marks_of(row) if column is columns[0] else "")
-                    )
+                    line.append(_entry(row, column, footnotes.marks(self._notes(row))))
         else:
             columns = self.filled(self.columns)
             headings = [*self.headings, *(column.heading for column in columns)]
             lines = [
-                [*map(Entry, row.names[:-1]), Entry(row.names[-1], marks_of(row))]
+                [
+                    *map(Entry, row.names[:-1]),
+                    Entry(row.names[-1], footnotes.marks(self._notes(row)), row=row),
+                ]
                 + [_entry(row, column) for column in columns]
                 for row in self.rows
             ]
@@ -95,7 +89,7 @@ class Table:
             lines,
             num_names=1 if self.pivot else len(self.headings),
             notes=self._general_notes(columns),
-            footnotes={mark: note for note, mark in marks.items()},
+            footnotes=footnotes,
         )
 
     def _runs(self) -> list[Run]:
@@ -104,7 +98,7 @@ class Table:
     def _notes(self, row: Row) -> list[str]:
         """Where the hardware varies, each row names its own."""
         varies = len(self._hardware) > 1
-        return row.notes + [f"Run on {name}." for name in hardware(row.runs) if varies]
+        return row.notes + row.warnings + [f"Run on {name}." for name in hardware(row.runs) if varies]
 
     @functools.cached_property
     def _hardware(self) -> list[str]:
@@ -115,7 +109,7 @@ class Table:
         if sizes := sorted({size for row in self.rows if (size := sum(not run.failed for run in row.runs))}):
             seeds = f"{sizes[0]} to {sizes[-1]} seeds" if sizes[1:] else f"{sizes[0]} seeds"
             notes.append("Each value is from one run." if sizes == [1] else SCATTER.format(seeds=seeds))
-        if any(row.key.endswith(f"/{TRUTH}") and len(row.values) > 1 for row in self.rows):
+        if any(row.is_truth and len(row.values) > 1 for row in self.rows):
             notes.append(FLOOR)
         if len(self._hardware) == 1:
             notes.append(f"Run on {self._hardware[0]}.")
@@ -132,25 +126,20 @@ def hardware(runs: Sequence[Run]) -> list[str]:
             return "an unknown device"
         cores = len(run.record.get("cores") or [])
         device = f"{run.record['device'].upper()} ({run.record.get('device_name')})"
+        if count := options_of(run.record)["num_devices"]:
+            device = f"{count} × {device}"
         return f"{device}, {cores} core{'s' * (cores > 1)} a run" if cores else device
 
     return sorted({describe(run) for run in runs if "error" not in run.record})
 
 
 def _request(runs: Sequence[Run]) -> dict[str, object]:
-    """What was run, under the names of the command line."""
     record = request_of(runs)
-    request = {key: record.get(key) for key in ("target", "sampler", *OPTIONS)}
-    for group, key in {"target": "target_settings", "sampler": "settings"}.items():
-        request |= {f"{group}.{name}": value for name, value in (record.get(key) or {}).items()}
-    return request
+    names = {key: record.get(key) for key in ("target", "sampler")}
+    return names | options_of(record) | settings_of(record, "target", "sampler")
 
 
-def _entry(row: Row, column: Column) -> Entry:
+def _entry(row: Row, column: Column, marks: str = "") -> Entry:
     value = row.values.get(column.key)
-    return Entry(DASH if value is None else column.show(value), is_number=True)
-
-
-def _letters() -> Iterable[str]:
-    for length in itertools.count(1):
-        yield from map("".join, itertools.product(string.ascii_lowercase, repeat=length))
+    text = DASH if value is None else column.show(value)
+    return Entry(text, marks, is_number=True, row=row, column=column.key)

@@ -10,15 +10,8 @@ from nssbench.metrics.evidence import first_order_error, merge, quadrature
 from nssbench.reports.figures import sheet
 from nssbench.reports.figures.notes import cell_notes
 from nssbench.reports.figures.palette import TRUTH, look, sampler_name, target_name
-from nssbench.reports.figures.quantities import (
-    arrays,
-    complete,
-    log_z_errors,
-    mean_of_known,
-    nested_run,
-    numbers,
-)
-from nssbench.reports.stored import Cell, Run, Study, grouped
+from nssbench.reports.figures.quantities import arrays, complete, log_z_errors, mean_of_known, numbers
+from nssbench.reports.stored import Cell, Run, Study, grouped, nested_run
 
 BARS_NOTE = "Bars are each run's own stated error, where it gives one."
 ARROW_NOTE = "An arrow at the foot of a panel is a run that failed or was ended by its budget."

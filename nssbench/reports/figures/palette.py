@@ -9,6 +9,7 @@ import zlib
 from typing import Any
 
 from nssbench.records import Record
+from nssbench.reports.stored import label_of
 
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 SKY, PINK, INDIGO, WINE = "#56B4E9", "#CC79A7", "#332288", "#882255"
@@ -66,4 +67,4 @@ def target_name(entry: Record) -> str:
 
 
 def _label(entry: Record, group: str) -> str:
-    return " ".join(str(entry.get("labels", {}).get(group) or entry[group]).split())
+    return " ".join(label_of(entry, group).split())

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from nssbench.metrics.evidence import evidence
 from nssbench.reports.figures import sheet
 from nssbench.reports.figures.notes import cell_notes
-from nssbench.reports.figures.quantities import arrays, complete, nested_run
-from nssbench.reports.stored import Run, Study
+from nssbench.reports.figures.quantities import arrays, complete
+from nssbench.reports.stored import Run, Study, nested_run
 
 VISIBLE_SHARE = 0.01
 

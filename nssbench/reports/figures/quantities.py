@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from nssbench.errors import UsageError
-from nssbench.metrics.evidence import NestedRun
 from nssbench.reports.stored import UNREADABLE, Run
 
 BUDGETS = ("max_evals", "max_seconds")
@@ -54,7 +53,3 @@ def arrays(run: Run) -> dict[str, np.ndarray]:
         raise UsageError(
             f"The samples in {run.folder} are missing or damaged. Repeat the command that made the run."
         ) from None
-
-
-def nested_run(stored: dict[str, np.ndarray]) -> NestedRun:
-    return NestedRun(stored["log_likelihood"], stored["log_likelihood_birth"], int(stored["num_initial"]))

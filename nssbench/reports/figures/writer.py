@@ -4,12 +4,13 @@ import functools
 import hashlib
 import json
 import pkgutil
+from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from nssbench.errors import UsageError, unknown_name
-from nssbench.reports.figures.quantities import has_budget
+from nssbench.reports.figures.quantities import arrays, has_budget
 from nssbench.reports.stored import Run, Study
 
 FIGURES_FOLDER = "figures"
@@ -31,6 +32,13 @@ DRAWINGS = {
     "gpu_scaling": "scaling:airline",
     "accuracy": "accuracy:error_against_cost",
 }
+
+
+class Drawn(NamedTuple):
+    """Figures' files, and why any are missing."""
+
+    paths: Sequence[Path] = ()
+    problems: Sequence[str] = ()
 
 
 def write_figures(out: Path, study: Study) -> list[Path]:
@@ -58,19 +66,44 @@ def write_budget_figure(out: Path, runs: list[Run]) -> list[Path]:
     return _write(out, "budget", "budget:quality_against_budget", runs, _stamp(runs))
 
 
+def write_run_figures(out: Path, run: Run) -> list[Path]:
+    """The same for one run: `corner`, and for a nested run `evidence`. A job that raised has neither."""
+    if "error" in run.record:
+        return []
+    stamp = _stamp([run])
+    paths = _write(out, "corner", "one_run:corner", run, stamp)
+    if _carry(_paths(out, "evidence"), stamp) or "log_likelihood_birth" in arrays(run):
+        paths += _write(out, "evidence", "one_run:evidence_against_volume", run, stamp)
+    return paths
+
+
 def _write(out: Path, label: str, drawing: str, source: Any, stamp: str) -> list[Path]:
     """Each file carries the stamp in its own metadata, so the two can never fall out of step."""
-    paths = [out / FIGURES_FOLDER / f"{label}.{suffix}" for suffix in FORMATS]
-    if not all(path.is_file() and stamp.encode() in path.read_bytes() for path in paths):
+    paths, with_code = _paths(out, label), stamp + _code_digest()
+    if not _carry(paths, with_code):
         from nssbench.reports.figures.sheet import render
 
-        render(functools.partial(pkgutil.resolve_name(f"{__package__}.{drawing}"), source), paths, stamp)
+        try:
+            draw = functools.partial(pkgutil.resolve_name(f"{__package__}.{drawing}"), source)
+            render(draw, paths, with_code)
+        except UsageError:
+            # Records may be passed on without their samples. What other code drew from those still holds.
+            if not _carry(paths, stamp):
+                raise
     return paths
+
+
+def _paths(out: Path, label: str) -> list[Path]:
+    return [out / FIGURES_FOLDER / f"{label}.{suffix}" for suffix in FORMATS]
+
+
+def _carry(paths: Sequence[Path], stamp: str) -> bool:
+    return all(path.is_file() and stamp.encode() in path.read_bytes() for path in paths)
 
 
 def _stamp(runs: list[Run], *others: Any) -> str:
     """A record holds its run's timings, so it changes whenever the arrays beside it do."""
-    inputs = json.dumps([_code_digest(), [run.record for run in runs], others], sort_keys=True)
+    inputs = json.dumps([[run.record for run in runs], others], sort_keys=True)
     return hashlib.sha256(inputs.encode()).hexdigest()
 
 
