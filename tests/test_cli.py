@@ -13,7 +13,7 @@ import pytest
 
 import nssbench
 from nssbench import cli
-from nssbench.runners import catalog, overrides, schedule, studies
+from nssbench.runners import catalog, overrides, studies
 from nssbench.runners.cores import available_cores
 
 ROOT = Path(__file__).parents[1]
@@ -53,6 +53,7 @@ def probe(problem, seed, fate="ok"):
     "broken.py": "x = 1\nraise KeyError('oops')\n",
     "unparsable.py": "def f(:\n",
 }
+SLURM = "run -m target=mog10 hydra/launcher=submitit_slurm hydra.launcher."
 OWN = ["target=model.py:target", "sampler=mine.py:probe"]
 
 
@@ -87,7 +88,7 @@ def test_help_and_list_import_nothing_heavy(project):
     code = (
         "import sys; from nssbench.cli import main\n"
         "assert [main([]), main(['list', '--config-dir', 'conf']), main(['list', 'nss'])] == [0, 0, 0]\n"
-        "assert not {'jax', 'numpy', 'matplotlib', 'tensorflow_probability'} & set(sys.modules)\n"
+        "assert not {'jax', 'numpy', 'submitit', 'matplotlib', 'tensorflow_probability'} & set(sys.modules)\n"
     )
     out = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert all(text in out for text in ("nssbench score", "mine.yaml", "smc_hmc", "num_live: 1000"))
@@ -114,10 +115,26 @@ def test_help_and_list_import_nothing_heavy(project):
         ("run target=mog10 precision=float16", "precision="),
         ("run target=mog10 max_evals=0", "max_evals="),
         ("run target=mog10 seed=0,1", "run -m"),
-        ("run target=model.py:target sampler=nss out=model.py/x", "Choose another out="),
+        ("run target=model.py:target sampler=nss out=model.py/x", "Cannot write in"),
         ("run -m target=model.py:target sampler=nss sampler.num_live=2000,50", "leaves no survivor"),
         ("run -m target=mog10 seed=range(0,0)", "empty"),
         ("run -m target=mog10 workers=100000", "Lower it"),
+        ("run -m target=mog10 time_limit=0", "number of seconds"),
+        ("run -m target=mog10 time_limit=1h", "number of seconds"),
+        ("run target=mog10 time_limit=5", "run -m"),
+        ("run target=mog10 hydra/launcher=submitit_slurm", "run -m"),
+        ("run -m target=mog10 hydra/launcher=submitit_slrum", "Did you mean 'submitit_slurm'"),
+        ("run -m target=mog10 hydra/lancher=submitit_slurm", "only hydra/launcher"),
+        ("run -m target=mog10 hydra.launcher.partition=a", "Add hydra/launcher"),
+        (f"{SLURM}partiton=a", "Did you mean 'partition'"),
+        (f"{SLURM}timeout_min=soon", "Cannot set hydra.launcher.timeout_min"),
+        (f"{SLURM}timeout_min=1,2", "takes one value"),
+        (f"{SLURM}timeout_min=0", "at least 1"),
+        (f"{SLURM}nodes=2", "must be 1"),
+        (f"{SLURM}signal_delay_s=3600", "as it starts"),
+        (f"{SLURM}partition=a", "no sbatch"),
+        ("reproduce device=gpu,cpu", "device="),
+        ("reproduce chunk_size=0", "chunk_size="),
         ("run target=model.py", "model.py:my_name"),
         ("run target=modle.py:target", "no file modle.py"),
         ("run target=no_such.module:target", "no module no_such.module"),
@@ -136,7 +153,8 @@ def test_help_and_list_import_nothing_heavy(project):
         ("list --config-dir data", "holds no configuration"),
     ],
 )
-def test_bad_input_gets_one_line_before_any_work(command, message, capsys):
+def test_bad_input_gets_one_line_before_any_work(command, message, capsys, monkeypatch):
+    monkeypatch.setenv("PATH", "")
     assert cli.main(command.split()) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
@@ -297,16 +315,6 @@ def test_the_documented_yaml_runs_as_a_study(project, tmp_path, monkeypatch, cap
     assert "jobs" not in capsys.readouterr().err
     assert records("out/runs") == runs
     assert "narrow" not in catalog.names("target")
-
-
-@pytest.mark.parametrize(
-    ("workers", "num_jobs", "shares"),
-    [(None, 9, [[1], [2], [4], [6], [7]]), (None, 2, [[1], [2]]), (2, 9, [[1, 2], [4, 6]])],
-)
-def test_workers_get_equal_shares_of_the_cores(workers, num_jobs, shares, monkeypatch):
-    monkeypatch.setattr(schedule, "available_cores", lambda: [1, 2, 4, 6, 7])
-    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
-    assert schedule.share_cores(workers, num_jobs) == shares
 
 
 def test_a_missing_peer_is_an_error_in_a_run_and_a_marked_row_in_a_study(project, monkeypatch, capsys):

@@ -2,9 +2,10 @@
 
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 
+from filelock import FileLock
 from tqdm import tqdm
 
 from nssbench.records import RUN_FILE, read_record
@@ -35,19 +36,24 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def sweep(arguments: Sequence[str]) -> int:
-    request = overrides.parse(arguments, [*RUN_KEYS, "workers"])
+    request = overrides.parse(arguments, [*RUN_KEYS, *overrides.DISPATCH_KEYS])
     jobs = overrides.run_jobs(request.choices)
     out = request.out or RESULTS / "sweep"
-    failures = schedule.execute(schedule.plan([jobs], out), request.workers)
+    failures = request.dispatch.execute(schedule.plan([jobs], out, is_remote=request.dispatch.is_remote))
     return _conclude(out, None, _failed_results({job.name: out / job.name for job in jobs}) | failures)
 
 
 def reproduce(arguments: Sequence[str]) -> int:
-    request = overrides.parse(arguments, ["profile", "study", "out", "workers"])
+    request = overrides.parse(
+        arguments, ["profile", "study", "out", *studies.HOST_KEYS, *overrides.DISPATCH_KEYS]
+    )
     profile = ",".join(request.choices.get("profile", [DEFAULT_PROFILE]))
-    chosen = [studies.load_study(name, profile) for name in studies.study_names(request.choices.get("study"))]
+    options = overrides.single_options(request.choices, studies.HOST_KEYS)
+    names = studies.study_names(request.choices.get("study"))
+    chosen = [studies.load_study(name, profile, **options) for name in names]
     out = request.out or RESULTS / profile
-    tasks = schedule.plan([study.jobs for study in chosen], out / studies.RUNS_FOLDER, skip_missing=True)
+    batches, root = [study.jobs for study in chosen], out / studies.RUNS_FOLDER
+    tasks = schedule.plan(batches, root, skip_missing=True, is_remote=request.dispatch.is_remote)
     for study in chosen:
         study.write_manifest(out)
 
@@ -60,17 +66,21 @@ def reproduce(arguments: Sequence[str]) -> int:
         for name, jobs in members.items():
             if task.job.name in jobs and not jobs & waiting:
                 # A table that cannot be written must not stop the runs. It raises again at the end.
-                with suppress(Exception):
+                with suppress(Exception), _sole_reporter(out):
                     for path in write_study_tables(out, name):
                         tqdm.write(f"Wrote {path}", sys.stderr)
 
-    failures = schedule.execute(tasks, request.workers, write_finished_tables)
-    return _conclude(out, [study.name for study in chosen], failures)
+    failures = request.dispatch.execute(tasks, write_finished_tables)
+    return _conclude(out, names, failures)
 
 
 def report(arguments: Sequence[str]) -> int:
-    print(write_reports(overrides.parse(arguments, ["out"]).out or RESULTS / DEFAULT_PROFILE))
-    return 0
+    return _conclude(overrides.parse(arguments, ["out"]).out or RESULTS / DEFAULT_PROFILE, None, {})
+
+
+def _sole_reporter(out: Path) -> AbstractContextManager[object]:
+    """Else a slow process could put its table of fewer runs over another's of all."""
+    return FileLock(out / ".reports.lock") if out.is_dir() else nullcontext()
 
 
 def _failed_results(folders: dict[str, Path]) -> dict[str, str]:
@@ -85,7 +95,8 @@ def _failed_results(folders: dict[str, Path]) -> dict[str, str]:
 
 def _conclude(out: Path, study_names: list[str] | None, failures: dict[str, str]) -> int:
     try:
-        print(write_reports(out, study_names))
+        with _sole_reporter(out):
+            print(write_reports(out, study_names))
     finally:
         code = _report_failures(failures)
     return code

@@ -1,7 +1,9 @@
 """The command line's overrides, resolved by Hydra against `conf/`."""
 
 import itertools
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,11 +17,13 @@ from omegaconf.errors import OmegaConfBaseException
 from nssbench.errors import UsageError, first_line, unknown_name
 from nssbench.runners import catalog
 from nssbench.runners.cores import available_cores
+from nssbench.runners.dispatch import Dispatch
 from nssbench.runners.jobs import RunJob
 from nssbench.runners.options import Options, read_options
 
 # Paths and names stay text, whatever Hydra's grammar would make of their characters.
 VERBATIM = ("out", "target", "sampler", "study", "profile", "samples", "name", "method")
+DISPATCH_KEYS = ("workers", "time_limit", "hydra/launcher")
 
 
 class Request(NamedTuple):
@@ -27,17 +31,24 @@ class Request(NamedTuple):
 
     choices: dict[str, list[str]]
     out: Path | None
-    workers: int | None
+    dispatch: Dispatch
 
 
 def parse(arguments: Sequence[str], keys: Sequence[str]) -> Request:
     """`keys` are those that the command takes; "target" and "sampler" admit their dotted settings too."""
-    choices = {}
+    choices, for_hydra = {}, {}
     for argument in arguments:
         key, equals, text = argument.lstrip("+").partition("=")
         if not equals or not text:
             raise UsageError(f"'{argument}' sets nothing. Write key=value; the keys are {', '.join(keys)}.")
         group, dot, _ = key.partition(".")
+        if group in (*DISPATCH_KEYS, "hydra") and "workers" not in keys:
+            raise UsageError(
+                f"{key} applies to sweeps. Use it with `nssbench run -m` or `nssbench reproduce`."
+            )
+        if key.startswith(("hydra.", "hydra/")) and "workers" in keys:
+            for_hydra[key] = text
+            continue
         if group not in keys or (dot and group not in ("target", "sampler")):
             settings = [f"sampler.{name}" for name in catalog.entry("sampler", "nss").defaults]
             raise unknown_name("key", key, [*keys, *(settings if "sampler" in keys else [])])
@@ -46,12 +57,43 @@ def parse(arguments: Sequence[str], keys: Sequence[str]) -> Request:
                 f"Cannot set {key} alone. Give all of {key.rpartition('.')[0]}, as {{key:value}}."
             )
         choices[key] = _choices(key, text)
-    out, workers = choices.pop("out", None), choices.pop("workers", None)
-    if workers and not (len(workers) == 1 and workers[0].isdecimal() and int(workers[0])):
-        raise UsageError(f"workers={','.join(workers)} is not a count. Give a whole number above 0.")
-    if workers and int(workers[0]) > (cores := len(available_cores())):
-        raise UsageError(f"workers={workers[0]} exceeds the {cores} core(s) available. Lower it.")
-    return Request(choices, Path(out[0]).expanduser() if out else None, int(workers[0]) if workers else None)
+    out = choices.pop("out", None)
+    dispatch = Dispatch(_workers(choices.pop("workers", None)), _time_limit(choices.pop("time_limit", None)))
+    if for_hydra:
+        from nssbench.runners.launcher import read_launcher
+
+        dispatch = dispatch._replace(launcher=read_launcher(for_hydra))
+    if dispatch.is_remote and dispatch.workers:
+        raise UsageError(
+            "workers= counts processes on this host. For Slurm, set hydra.launcher.array_parallelism."
+        )
+    return Request(choices, Path(out[0]).expanduser() if out else None, dispatch)
+
+
+def _workers(values: list[str] | None) -> int | None:
+    if values is None:
+        return None
+    if not ((text := ",".join(values)).isdecimal() and int(text)):
+        raise UsageError(f"workers={text} is not a count. Give a whole number above 0.")
+    if int(text) > (cores := len(available_cores())):
+        raise UsageError(f"workers={text} exceeds the {cores} core(s) available. Lower it.")
+    return int(text)
+
+
+def _time_limit(values: list[str] | None) -> float:
+    if values is None or values == ["null"]:
+        return math.inf
+    with suppress(ValueError):
+        if (seconds := float(",".join(values))) > 0:
+            return seconds
+    raise UsageError(f"time_limit={','.join(values)} is not a time. Give one number of seconds, above 0.")
+
+
+def single_options(choices: dict[str, list[str]], keys: Sequence[str]) -> dict[str, Any]:
+    """The values of those options that the user set, for a command that cannot sweep them."""
+    texts = {key: ",".join(choices[key]) for key in keys if key in choices}
+    options = read_options(**{key: None if text == "null" else text for key, text in texts.items()})
+    return options.model_dump(exclude_unset=True)
 
 
 def _choices(key: str, text: str) -> list[str]:

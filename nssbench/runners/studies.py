@@ -15,6 +15,8 @@ RUNS_FOLDER = "runs"
 # What a profile's `scale` multiplies.
 SIZES = ("num_live", "num_delete", "num_particles", "num_draws")
 RUN_KEYS = {"target", "sampler", "seeds", "tag", *Options.model_fields} - {"seed"}
+# These fit a run to its machine, and do not reduce it.
+HOST_KEYS = ("device", "num_devices", "chunk_size", "checkpoint_seconds")
 
 Cell = dict[str, Any]
 """Flat keys as on the command line ("target", "sampler.num_live"), and "seeds" and "tag"."""
@@ -46,7 +48,8 @@ def _labels(config: dict[str, Any]) -> list[str]:
     return config.get("tables", []) + config.get("figures", [])
 
 
-def load_study(name: str, profile: str) -> Study:
+def load_study(name: str, profile: str, **host_options: Any) -> Study:
+    """`host_options` hold for every run, whatever the study or the profile says."""
     config, rules = catalog.read("study", name), catalog.read("profile", profile).get("rules", [])
     jobs: list[Job] = []
     cells, measurements = [], []
@@ -56,7 +59,7 @@ def load_study(name: str, profile: str) -> Study:
         _check_run(paper, name)
         paper.setdefault("seeds", 1)
         cell = _apply(rules, name, paper)
-        options = {key: cell[key] for key in Options.model_fields if key in cell}
+        options = {key: cell[key] for key in Options.model_fields if key in cell} | host_options
         seeds = [
             RunJob(
                 cell["target"],
@@ -140,7 +143,7 @@ def _changes(paper: Cell, cell: Cell) -> list[str]:
     return [
         f"{key.rpartition('.')[2]} {value}" + (f" for {paper[key]}" if paper.get(key) is not None else "")
         for key, value in cell.items()
-        if key != "seeds" and value != paper.get(key)
+        if key not in ("seeds", *HOST_KEYS) and value != paper.get(key)
     ]
 
 
