@@ -1,31 +1,40 @@
 PROFILE = quick
 STUDY =
 OUT =
+OVERRIDES =
 PYTHON = python3 python3.14 python3.13 python3.12 python3.11 python
 
 # Recipes read these from the environment, so that any character in them stays text.
 override PROFILE := $(value PROFILE)
 override STUDY := $(value STUDY)
 override OUT := $(value OUT)
-export PROFILE STUDY OUT
+override OVERRIDES := $(value OVERRIDES)
+export PROFILE STUDY OUT OVERRIDES
+
+# make would take device=gpu for a variable of its own, and the run would go ahead without it.
+KEYS = hydra% +hydra% profile study out workers time_limit device num_devices chunk_size checkpoint_seconds
+STRAY = $(firstword $(foreach key,$(filter $(KEYS),$(.VARIABLES)),$(if $(findstring command,$(origin $(key))),$(key))))
+$(if $(STRAY),$(error $(STRAY)= would not reach nssbench. Write OVERRIDES="$(STRAY)=..."))
 
 BIN = .venv/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 PJRT_NPROC=1
 
-.PHONY: help reproduce test lint benchmarks
+.PHONY: help reproduce test test-slurm lint benchmarks
 .NOTPARALLEL:
 
 help:
 	@echo "make reproduce   the paper's tables and figures, in results/PROFILE"
 	@echo "                 PROFILE=smoke|quick|paper  STUDY=name,name  OUT=folder"
+	@echo "                 OVERRIDES='device=gpu hydra/launcher=submitit_slurm'"
 	@echo "make test        the tests, then every table and figure at toy size"
+	@echo "make test-slurm  sweeps and requeuing on a Slurm of its own; needs slurm-wlm and munge"
 	@echo "make lint        ruff and mypy"
 	@echo "make benchmarks  speed and memory against the peers"
 	@echo "Each installs what it needs into .venv. PYTHON=path chooses the interpreter."
 
 reproduce: .venv/installed
-	@$(BIN)/nssbench reproduce "profile=$$PROFILE" $${STUDY:+"study=$$STUDY"} $${OUT:+"out=$$OUT"}
+	@set -f; $(BIN)/nssbench reproduce "profile=$$PROFILE" $${STUDY:+"study=$$STUDY"} $${OUT:+"out=$$OUT"} $$OVERRIDES
 
 # Compiling is most of the cost, so all processes share a compile cache that lasts for this run.
 test: .venv/installed-dev
@@ -33,6 +42,9 @@ test: .venv/installed-dev
 	export JAX_COMPILATION_CACHE_DIR="$$scratch/cache" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0; \
 	$(ONE_THREAD) $(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile; \
 	$(BIN)/nssbench reproduce profile=smoke "out=$$scratch/smoke"
+
+test-slurm: .venv/installed-dev
+	$(BIN)/python scripts/slurm_cluster.py $(BIN)/pytest tests/test_slurm.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

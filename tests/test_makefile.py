@@ -41,6 +41,15 @@ def test_it_installs_once_and_again_when_the_project_changes(make, tmp_path):
     assert make("PROFILE=smoke")[1] == ["peers", "reproduce", "profile=smoke"]
 
 
+def test_overrides_are_split_at_spaces_and_stay_text(make):
+    words = ["hydra/launcher=submitit_slurm", "hydra.launcher.comment=$HOME;`pwd`'$(shell,x)", "*"]
+    assert make(f"OVERRIDES={' '.join(words)}")[1][-4:] == ["profile=quick", *words]
+    for stray in ("device=gpu", words[0]):
+        code, log, errors = make(stray)
+        assert (code, log) == (2, [])
+        assert "Write OVERRIDES=" in errors
+
+
 def test_the_core_works_when_the_peers_do_not_install(make, tmp_path):
     (tmp_path / "no_peers").touch()
     code, log, errors = make()
