@@ -300,6 +300,14 @@ def test_the_budget_figure_has_a_line_for_each_sampler_and_setting():
     assert "Failed: ais (1 run)." in notes(figure) and "Abacus" in notes(figure)
 
 
+def test_the_budget_figure_says_what_it_has_no_room_for(monkeypatch):
+    monkeypatch.setattr("nssbench.reports.figures.budget.MAX_ROWS", 1)
+    monkeypatch.setattr("nssbench.reports.figures.budget.MAX_LINES", 2)
+    figure = quality_against_budget([make_run(s, target=t, max_evals=9) for t in "xy" for s in "abc"])
+    assert (len(figure.axes), sorted(legend(figure))) == (3, ["Exact draws", "a", "b"])
+    assert "room for 2 of the 6 runs" in notes(figure)
+
+
 @pytest.mark.filterwarnings("error")
 def test_users_names_stay_text_whatever_their_matplotlibrc(tmp_path):
     name = r"_my$\undefined{$" + "/long" * 30

@@ -26,6 +26,8 @@ SPENT = {
     "max_evals": ("likelihood_evals", "Likelihood evaluations spent"),
     "max_seconds": ("seconds.sampling", "Sampling time spent (s)"),
 }
+# More could not be read, and would take minutes to lay out.
+MAX_ROWS, MAX_LINES = 8, 24
 DISTANCES = {"mmd": "MMD²", "sliced_w2": "Sliced W₂"}
 NOTE = (
     "Each point is one budget, averaged over its seeds. It is hollow where the budget ended a run, whose "
@@ -45,7 +47,12 @@ def quality_against_budget(runs: list[Run]) -> Figure:
         runs, lambda run: _key(run, "target", "target_settings", "sampler", "settings", "precision")
     )
     runs = [run for line in lines.values() if any(map(has_budget, line)) for run in line]
-    rows, styles = list(_rows(runs)), _styles(runs)
+    all_rows = list(_rows(runs))
+    styles = _styles([run for row in all_rows[:MAX_ROWS] for run in row.runs])
+    rows = [
+        row._replace(runs=[run for run in row.runs if _variant(run) in styles]) for row in all_rows[:MAX_ROWS]
+    ]
+    shown = {id(run) for row in rows for run in row.runs}
     figure, axes = sheet.grid(len(rows), 1 + len(DISTANCES), 2.3)
     for panels, row in zip(axes, rows, strict=True):
         usable = [run for run in row.runs if not run.failed]
@@ -56,11 +63,16 @@ def quality_against_budget(runs: list[Run]) -> Figure:
             panel.set(title=row.title, xlabel=SPENT[row.budget][1], ylabel=label, xscale="log")
             for name, line in grouped(usable, lambda run: styles[_variant(run)]).items():
                 _line(panel, line, row.budget, quantity, *name)
+            # Minor ticks are most of the cost of a log axis.
+            panel.minorticks_off()
         for panel, metric in zip(panels[1:], DISTANCES, strict=True):
             if floor := mean_of_known(numbers(usable, f"floor.{metric}")):
                 panel.axhline(floor, **TRUTH, label="Exact draws")
     timed = [run for row in rows if row.budget == "max_seconds" for run in row.runs]
-    return sheet.finish(figure, [NOTE, *device_notes(timed), *run_notes(runs)])
+    cut = [f"There is room for {len(shown)} of the {len(runs)} runs. The tables have them all."]
+    return sheet.finish(
+        figure, [NOTE, *cut * (len(shown) < len(runs)), *device_notes(timed), *run_notes(runs)]
+    )
 
 
 def _rows(runs: list[Run]) -> Iterator[Row]:
@@ -75,7 +87,8 @@ def _rows(runs: list[Run]) -> Iterator[Row]:
 
 
 def _styles(runs: list[Run]) -> dict[str, tuple[str, str]]:
-    """The label and the dashes of each sampler's each set of settings."""
+    """The label and the dashes of each sampler's each set of settings, for as many as there is room."""
+    runs = [run for same in list(grouped(runs, _variant).values())[:MAX_LINES] for run in same]
     styles = {}
     for family in grouped(runs, lambda run: run.record["sampler"]).values():
         for index, (key, (run, *_)) in enumerate(grouped(family, _variant).items()):
