@@ -54,7 +54,7 @@ class Group:
 def runs_table(
     out: Path, runs: Sequence[Run], notes: Sequence[str] = (), leading: Sequence[c.Column] = ()
 ) -> Table:
-    """`leading` are further columns, to go before ln Z."""
+    """The `leading` columns go before ln Z and the rest."""
     by_request = grouped(runs, lambda run: run.record.get("group") or run.folder)
     groups = [group for same in by_request.values() for group in _with_distinct_seeds(out, same)]
     groups.sort(
@@ -82,7 +82,7 @@ def _table(
 ) -> Table:
     metrics = c.metric_columns([run.record for group in groups for run in group.runs])
     measured = [c.LOG_Z, c.PARTIAL_LOG_Z, c.STATED_ERROR, *metrics]
-    columns = [SEEDS, *leading, *measured, *COSTS]
+    columns = list(dict.fromkeys([SEEDS, *leading, *measured, *COSTS]))
     by_target = grouped(groups, lambda group: group.request["target"])
     target_keys = {name: _differing(g.target_settings for g in same) for name, same in by_target.items()}
     usual = {sampler: _usual(same) for sampler, same in _settings_by_sampler(groups).items()}

@@ -13,19 +13,30 @@ from nssbench.reports.stored import Run, grouped, label_of
 from nssbench.reports.table import Table
 
 RANKED_BY = (c.ABSOLUTE_ERROR, c.MMD, c.TEST_NLL)
+# What a reader should see without scrolling: the result, and what it cost.
+LEADING = (
+    c.ABSOLUTE_ERROR,
+    c.LOG_Z,
+    c.STATED_ERROR,
+    c.MMD,
+    c.TEST_NLL,
+    c.EVALS,
+    c.SAMPLING,
+    c.ESS_PER_SECOND,
+)
 
 
 def leaderboards(out: Path, runs: Sequence[Run]) -> list[Table]:
     tables = []
     for target, same in sorted(grouped(runs, lambda run: run.record["target"]).items()):
-        table = runs_table(out, same, leading=[c.ABSOLUTE_ERROR])
+        table = runs_table(out, same, leading=LEADING)
         criteria = table.filled(RANKED_BY)
         # Each setting of the target is a contest of its own.
         contests = grouped(table.rows, lambda row: row.names[0]).values()
         rows = [row for rivals in contests for row in sorted(rivals, key=lambda row: _rank(row, criteria))]
         label = f"leaderboard-{re.sub(r'[^A-Za-z0-9_]+', '_', target)}"
         title = label_of(same[0].record, "target")
-        tables.append(replace(table, label=label, title=title, rows=rows, notes=_notes(criteria, len(same))))
+        tables.append(replace(table, label=label, title=title, rows=rows, notes=_notes(criteria)))
     return tables
 
 
@@ -35,7 +46,7 @@ def _rank(row: Row, criteria: Sequence[c.Column]) -> tuple[float, ...]:
     return bool(row.runs), bool(row.obstacle), *(value.mean if value else math.inf for value in values)
 
 
-def _notes(criteria: Sequence[c.Column], num_runs: int) -> list[str]:
+def _notes(criteria: Sequence[c.Column]) -> list[str]:
     order = ", then ".join(column.heading for column in criteria)
     note = f"Ranked by {order}, whatever the cost. Rows with failed or partial seeds come last."
-    return [note] if criteria and num_runs > 1 else []
+    return [note] if criteria else []

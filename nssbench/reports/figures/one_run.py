@@ -17,7 +17,7 @@ from nssbench.reports.stored import Run, nested_run
 
 # More panels would be too small to read.
 MAX_PARAMETERS = 6
-NUM_DRAWS, NUM_BINS = 20_000, 50
+NUM_DRAWS, NUM_BINS = 20_000, 60
 # The share of the draws that may fall off each end of an axis.
 TAIL = 0.001
 # Each region's share of the posterior, and its shade.
@@ -34,8 +34,8 @@ def corner(run: Run) -> Figure:
     figure, panels = sheet.grid(size, size, sheet.PAGE_WIDTH / max(size, 2), sharex="col")
     figure.set_figwidth(sheet.PAGE_WIDTH)
     names = run.record.get("names") or [f"x{index}" for index in range(size)]
-    edges = [_edges(values) for values in draws.T]
     exact = stored.get("reference", np.empty((0, 0))).T
+    edges = [_edges([draws[:, index], *exact[index : index + 1]]) for index in range(size)]
     for row, column in itertools.product(range(size), repeat=2):
         panel = panels[row, column]
         if column > row:
@@ -68,8 +68,10 @@ def _draws(samples: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
     return resample(np.random.default_rng(0), samples[usable], log_weights[usable], NUM_DRAWS)
 
 
-def _edges(values: np.ndarray) -> np.ndarray:
-    low, high = np.quantile(values, [TAIL, 1 - TAIL]) if len(values) else (0.0, 0.0)
+def _edges(sets: list[np.ndarray]) -> np.ndarray:
+    """They span the reference draws too, so that a mode that the run lost is in view."""
+    ends = [np.quantile(values, [TAIL, 1 - TAIL]) for values in sets if len(values)] or [np.zeros(1)]
+    low, high = np.min(ends), np.max(ends)
     # A parameter that never moved still needs bins that its precision can tell apart.
     margin = max(0.08 * (high - low), 1e-12 * abs(low)) if high > low else 0.01 * abs(low) or 1.0
     return np.linspace(low - margin, high + margin, NUM_BINS + 1)
