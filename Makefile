@@ -20,7 +20,7 @@ BIN = .venv/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 PJRT_NPROC=1
 
-.PHONY: help reproduce test test-slurm lint benchmarks
+.PHONY: help reproduce test test-slow test-slurm lint benchmarks
 .NOTPARALLEL:
 
 help:
@@ -28,6 +28,7 @@ help:
 	@echo "                 PROFILE=smoke|quick|paper  STUDY=name,name  OUT=folder"
 	@echo "                 OVERRIDES='device=gpu hydra/launcher=submitit_slurm'"
 	@echo "make test        the tests, then every table and figure at toy size"
+	@echo "make test-slow   the tests that take too long for make test"
 	@echo "make test-slurm  sweeps and requeuing on a Slurm of its own; needs slurm-wlm and munge"
 	@echo "make lint        ruff and mypy"
 	@echo "make benchmarks  speed and memory against the peers"
@@ -42,6 +43,9 @@ test: .venv/installed-dev
 	export JAX_COMPILATION_CACHE_DIR="$$scratch/cache" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0; \
 	$(ONE_THREAD) $(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile; \
 	$(BIN)/nssbench reproduce profile=smoke "out=$$scratch/smoke"
+
+test-slow: .venv/installed-dev
+	$(ONE_THREAD) $(BIN)/pytest -n auto --maxprocesses 8 --slow -m slow
 
 test-slurm: .venv/installed-dev
 	$(BIN)/python scripts/slurm_cluster.py $(BIN)/pytest tests/test_slurm.py

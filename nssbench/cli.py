@@ -69,7 +69,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with catalog.user_folder(arguments.config_dir):
             return _dispatch(arguments.command, arguments.overrides, arguments.multirun)
     except KeyboardInterrupt:
-        print("\nnssbench: interrupted. Finished runs are stored; the same command goes on.", file=sys.stderr)
+        print("\nnssbench: interrupted. The same command goes on from the last checkpoint.", file=sys.stderr)
         return 130
     except Exception as error:
         if os.environ.get("NSSBENCH_TRACEBACK"):

@@ -2,6 +2,8 @@
 
 from functools import cache
 
+import blackjax
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,9 +13,11 @@ from tensorflow_probability.substrates import jax as tfp
 import nssbench
 from nssbench.metrics.weights import kish_ess
 from nssbench.runners.components import load_sampler
+from nssbench.samplers.chains.adaptation import window_adaptation
 from nssbench.samplers.chains.loop import summarise_draws
-from nssbench.samplers.driver import Control, make_key
+from nssbench.samplers.driver import Control
 from nssbench.samplers.flatten import flatten
+from nssbench.samplers.keys import make_key
 
 tfd = tfp.distributions
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -131,3 +135,22 @@ def test_chains_that_have_not_mixed_are_warned_about(fault):
     result = summarise_draws(draws)
     assert result.ess < 10
     assert "not mixed" in result.warnings[0]
+
+
+def test_the_stepwise_warm_up_tunes_as_blackjaxs_own():
+    num_warmup = 200
+
+    def log_density(x):
+        return -jnp.sum((x / jnp.array([1.0, 10.0])) ** 2) / 2
+
+    (_, tuned), history = blackjax.window_adaptation(blackjax.nuts, log_density).run(
+        make_key(0), jnp.ones(2), num_warmup
+    )
+    adaptation = window_adaptation(num_warmup, 0.8)
+    steps = jnp.arange(num_warmup), history.state.position, history.info.acceptance_rate
+    ours, _ = jax.lax.scan(
+        lambda tuning, step: (adaptation.update(tuning, *step), None), adaptation.init(jnp.ones(2)), steps
+    )
+    np.testing.assert_allclose(ours.metric.inverse_mass_matrix, tuned["inverse_mass_matrix"], rtol=1e-4)
+    assert ours.step_size == pytest.approx(tuned["step_size"], rel=1e-3)
+    assert adaptation.update(ours, num_warmup, jnp.ones(2), 0.0).step_size == ours.step_size

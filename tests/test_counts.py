@@ -35,6 +35,8 @@ def run_and_count(counted):
 def test_every_evaluation_is_counted(name, settings, run_and_count, monkeypatch):
     # The counter is compiled once for each row of a batch.
     monkeypatch.setattr("nssbench.samplers.chains.loop.NUM_PRIOR_DRAWS", 10)
+    # The check of the gradient is no part of a run.
+    monkeypatch.setattr("nssbench.samplers.sampler.check_gradient_values", lambda model: None)
     result, calls = run_and_count(name, **settings)
     assert result.likelihood_evals == calls
 

@@ -15,8 +15,9 @@ from scipy import special
 
 from nssbench.metrics.evidence import NestedRun, evidence, live_counts, log_live_share, merge
 from nssbench.metrics.weights import kish_ess, resample
-from nssbench.samplers.driver import Control, Program, make_key
+from nssbench.samplers.driver import Control, Program
 from nssbench.samplers.kernels.kernel import Kernel
+from nssbench.samplers.keys import make_key
 from nssbench.samplers.model import Model
 from nssbench.samplers.nested.loop import nested_sampling
 

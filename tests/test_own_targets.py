@@ -19,8 +19,8 @@ import nssbench
 from nssbench import Modes, Target, Truth, UsageError, host_likelihood
 from nssbench.runners.components import load_sampler
 from nssbench.samplers.callbacks import callback_errors
-from nssbench.samplers.driver import make_key
 from nssbench.samplers.flatten import flatten
+from nssbench.samplers.keys import make_key
 from nssbench.targets.derived import derive
 
 PLANE = tfd.Normal(np.zeros(2, np.float32), 1)
@@ -248,7 +248,7 @@ def test_a_host_likelihood_may_return_a_tensor_and_has_no_gradient():
     ("function", "message"),
     [
         (lambda x: x["a"], "raised IndexError"),
-        (lambda x: x.sum(), r"shape \(\) for 7 points"),
+        (lambda x: x.sum(), r"shape \(\) for 37 points"),
         (lambda x: x[:, :1], r"shape \(7, 1\)"),
         (lambda x: [None] * len(x), "returned object"),
     ],

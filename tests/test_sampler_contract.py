@@ -1,5 +1,6 @@
 """What every sampler promises. A new YAML file under conf/sampler is covered with no further code."""
 
+import re
 import socket
 from functools import cache
 
@@ -13,9 +14,13 @@ from tensorflow_probability.substrates import jax as tfp
 import nssbench
 from nssbench.errors import MissingPackage
 from nssbench.runners import catalog
+from nssbench.runners.api import model_of
 from nssbench.runners.components import load_sampler
+from nssbench.samplers.checkpoint import read_summary
+from nssbench.samplers.driver import Program
 from nssbench.samplers.nested.samplers import Nested
 from nssbench.samplers.peers.peer import Peer
+from nssbench.samplers.plus.engine import Engine
 
 tfd = tfp.distributions
 
@@ -48,6 +53,7 @@ TARGET = nssbench.Target(PRIOR, log_likelihood)
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 every_sampler = pytest.mark.parametrize("name", SAMPLERS)
+on_our_driver = pytest.mark.parametrize("name", [n for n in SAMPLERS if load_sampler(n, {}).has_checkpoints])
 
 
 def run(name, seed=0, **options):
@@ -149,6 +155,39 @@ def test_a_budget_gives_a_partial_result_that_says_so(name, limit):
     assert any("budget" in warning for warning in partial.warnings)
     assert partial.likelihood_evals < 0.8 * whole
     assert_well_formed(partial)
+
+
+@on_our_driver
+def test_a_raised_budget_goes_on_to_the_result_of_an_unbroken_run(name, tmp_path, monkeypatch):
+    unbroken, path, starts = first_run(name), tmp_path / "run.zip", []
+    start = Program._start
+    monkeypatch.setattr(Program, "_start", lambda *arguments: starts.append(1) or start(*arguments))
+    run(name)
+    num_stages, seconds = len(starts), 0
+    for share in (0.2, 0.5, 0.7):
+        partial = run(name, max_evals=int(share * unbroken.likelihood_evals), checkpoint=path)
+        assert partial.status == "budget"
+        seconds = max(seconds, read_summary(path).spent.seconds)
+    resumed = run(name, checkpoint=path)
+    assert len(starts) == 2 * num_stages
+    assert resumed.seconds.sampling >= seconds
+    for field in ("samples", "log_weights", "log_z", "log_z_error", "likelihood_evals", "diagnostics"):
+        np.testing.assert_equal(getattr(resumed, field), getattr(unbroken, field))
+
+
+@on_our_driver
+def test_the_steps_lower_for_cuda_and_never_call_the_host(name):
+    first_run(name)
+    model, _ = model_of(TARGET, "float32")
+    if name == "nss_plus":
+        (engine,) = [compiled for compiled in model.compiled.values() if isinstance(compiled, Engine)]
+        programs = [engine.nested, engine.window, engine.climbing]
+    else:
+        programs = [model.compiled[load_sampler(name, first_run(name).settings)]]
+    for program in programs:
+        exported = program.export("cuda")
+        assert exported.platforms == ("cuda",)
+        assert not re.search("callback|stablehlo.(send|recv|infeed|outfeed)|lapack", exported.mlir_module())
 
 
 @pytest.mark.parametrize("name", [n for n in SAMPLERS if isinstance(load_sampler(n, {}), Nested | Peer)])

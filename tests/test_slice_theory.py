@@ -10,9 +10,9 @@ from scipy import integrate, optimize, stats
 
 from nssbench.runners import measurements
 from nssbench.runners.components import load_sampler
-from nssbench.samplers.driver import make_key
 from nssbench.samplers.kernels import slice_theory
 from nssbench.samplers.kernels.kernel import Constrained, fit_cloud
+from nssbench.samplers.keys import make_key
 from nssbench.samplers.model import Model
 
 NUM_CHAINS = 8000

@@ -1,32 +1,46 @@
 """One run: from a target, a sampler's name and a seed to a scored result."""
 
 import math
+import os
 import time
 import weakref
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
+
+import jax
 
 from nssbench.errors import UsageError
 from nssbench.result import Result
 from nssbench.runners.catalog import DEFAULT_SAMPLER
 from nssbench.runners.components import load_sampler, load_target
-from nssbench.runners.environment import describe_environment, disk_cache_hits, jax_scope
+from nssbench.runners.environment import choose_devices, describe_environment, disk_cache_hits, jax_scope
+from nssbench.runners.fingerprint import digest, package_digest
 from nssbench.runners.options import Options, read_options
+from nssbench.runners.resume import resume_own
 from nssbench.runners.scoring import score
+from nssbench.runners.store import make_folder
 from nssbench.runners.user_code import explain
+from nssbench.samplers.batching import Batching
 from nssbench.samplers.callbacks import callback_errors
-from nssbench.samplers.driver import Control, make_key
+from nssbench.samplers.checkpoint import Checkpoint, Spending
+from nssbench.samplers.driver import Control
 from nssbench.samplers.flatten import check_prior, flatten
 from nssbench.samplers.health import check_health
+from nssbench.samplers.keys import make_key
+from nssbench.samplers.memory import check_stored_points
 from nssbench.samplers.model import Model
+from nssbench.samplers.periodic import with_periods
 from nssbench.samplers.plugin import Plugin
 from nssbench.samplers.precision import precision_of
 from nssbench.samplers.sampler import Sampler
 from nssbench.targets.derived import derive
 from nssbench.targets.target import Target
 
+NUM_PROBES = 16
+
 # A model holds its compiled samplers, which therefore live as long as their target does.
-_models: weakref.WeakKeyDictionary[Target, dict[str, tuple[Model, list[str]]]] = weakref.WeakKeyDictionary()
+_models: weakref.WeakKeyDictionary[Target, dict[Any, tuple[Model, list[str]]]] = weakref.WeakKeyDictionary()
 
 
 def run(
@@ -37,6 +51,11 @@ def run(
     precision: str | None = None,
     max_seconds: float | None = None,
     max_evals: int | None = None,
+    device: str | None = None,
+    num_devices: int = 1,
+    chunk_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = Options().checkpoint_seconds,
     **settings: Any,
 ) -> Result:
     """Samples a target and scores the result. On one machine a seed fixes the result.
@@ -48,14 +67,37 @@ def run(
         precision: "float32" or "float64"; by default the prior's.
         max_seconds: Stops sampling after about this long, with the status "budget".
         max_evals: The same for likelihood evaluations.
+        device: "cpu", "gpu" or "tpu"; by default JAX's choice.
+        num_devices: How many of them share each batch of likelihood calls.
+        chunk_size: The most points at which a device evaluates the likelihood at once.
+        checkpoint: A file to save the run in every `checkpoint_seconds`, and to go on from if it exists.
         **settings: The sampler's, such as `num_live`.
 
     Raises:
         UsageError: The input is bad. Nothing has been sampled.
     """
-    options = read_options(seed=seed, precision=precision, max_seconds=max_seconds, max_evals=max_evals)
+    options = read_options(
+        seed=seed,
+        precision=precision,
+        max_seconds=max_seconds,
+        max_evals=max_evals,
+        device=device,
+        num_devices=num_devices,
+        chunk_size=chunk_size,
+        checkpoint_seconds=checkpoint_seconds,
+    )
     target = load_target(target) if isinstance(target, str) else target
-    return prepare(target, sampler, settings, options).execute()
+    prepared = prepare(target, sampler, settings, options)
+    if checkpoint is None:
+        return prepared.execute()
+    if not isinstance(checkpoint, str | os.PathLike):
+        raise UsageError(f"checkpoint is {checkpoint!r}. Give the path of a file.")
+    if not prepared.sampler.has_checkpoints:
+        raise UsageError("This sampler has a loop of its own, which cannot be saved. Leave checkpoint out.")
+    make_folder(Path(checkpoint).parent, "checkpoint")
+    saved = prepared.checkpoint(Path(checkpoint), prepared.identity())
+    resume_own(saved)
+    return prepared.execute(checkpoint=saved)
 
 
 class Prepared(NamedTuple):
@@ -66,21 +108,44 @@ class Prepared(NamedTuple):
     names: list[str]
     sampler: Sampler
     options: Options
+    devices: tuple[Any, ...]
 
-    def execute(self, progress: Callable[[int], object] = lambda evals: None) -> Result:
+    @property
+    def budget(self) -> Spending:
+        return Spending(self.options.max_evals or math.inf, self.options.max_seconds or math.inf)
+
+    def checkpoint(self, path: Path, identity: str) -> Checkpoint:
+        return Checkpoint(path, identity, self.budget, self.options.checkpoint_seconds)
+
+    def identity(self) -> str:
+        """A digest of the run, for a target that has no file: its code with its data, and some values."""
+        with jax_scope(self.model.dtype.name, self.devices), callback_errors():
+            key = make_key(0)
+            probe = jax.jit(lambda key: self.model.draw(key, NUM_PROBES)[0]).lower(key)
+            code = probe.as_text()
+            # A host likelihood's code cannot be seen. Its values can, to the digits that machines share.
+            values = probe.compile()(key).log_likelihood.tolist() if "callback" in code else []
+        request = [repr(self.sampler), self.options.seed, self.target.periodic]
+        return digest([request, package_digest(), code, [f"{value:.6g}" for value in values]])
+
+    def execute(
+        self, progress: Callable[[int], object] = lambda evals: None, checkpoint: Checkpoint | None = None
+    ) -> Result:
         precision = self.model.dtype.name
-        control = Control(self.options.max_seconds or math.inf, self.options.max_evals or math.inf, progress)
-        with jax_scope(precision):
+        control = Control(self.budget.seconds, self.budget.evals, progress, checkpoint)
+        with jax_scope(precision, self.devices):
             with disk_cache_hits() as hits, callback_errors():
                 result = self.sampler.sample(self.model, make_key(self.options.seed), control)
             started = time.perf_counter()
-            check_health(result)
+            check_health(result, self.model)
             if math.isfinite(result.ess):
                 self._analyse(result)
         result.seconds.analysis += time.perf_counter() - started
         result.names = list(self.names)
         result.settings = self.sampler.model_dump()
-        result.environment = describe_environment(precision) | {"compile_cache_hit": bool(hits)}
+        result.environment = describe_environment(precision, self.devices[0]) | {
+            "compile_cache_hit": bool(hits)
+        }
         return result
 
     def _analyse(self, result: Result) -> None:
@@ -103,10 +168,12 @@ def prepare(
     if isinstance(sampler, Plugin):
         # It gets the run's own seed, and not a JAX key.
         sampler = sampler.model_copy(update={"seed": options.seed})
+    devices = choose_devices(options.device, options.num_devices)
     precision = choose_precision(target, options.precision)
-    model, names = model_of(target, precision)
-    with jax_scope(precision):
-        return Prepared(target, model, names, sampler.resolve(model), options)
+    model, names = model_of(target, precision, Batching(options.chunk_size, devices))
+    check_stored_points(sampler.stored_points(), len(names) * model.dtype.itemsize)
+    with jax_scope(precision, devices):
+        return Prepared(target, model, names, sampler.resolve(model), options, devices)
 
 
 def choose_precision(target: Target, requested: str | None) -> str:
@@ -114,11 +181,13 @@ def choose_precision(target: Target, requested: str | None) -> str:
     return requested or precision_of(target.prior)
 
 
-def model_of(target: Target, precision: str) -> tuple[Model, list[str]]:
+def model_of(target: Target, precision: str, batching: Batching | None = None) -> tuple[Model, list[str]]:
     """The model that samplers see, and the names of a sample's columns."""
+    batching = batching or Batching(None, choose_devices(None, 1))
     models = _models.setdefault(target, {})
-    if precision not in models:
-        with jax_scope(precision):
-            model, names = flatten(target.prior, target.log_likelihood, precision)
-        models[precision] = model, list(target.names or names)
-    return models[precision]
+    if (precision, batching) not in models:
+        with jax_scope(precision, batching.devices):
+            model, names = flatten(target.prior, target.log_likelihood, precision, batching)
+            names = list(target.names or names)
+            models[precision, batching] = with_periods(model, target.periodic, names), names
+    return models[precision, batching]

@@ -14,8 +14,8 @@ from nssbench.runners.components import load_target
 from nssbench.runners.environment import jax_scope
 from nssbench.runners.user_code import explain
 from nssbench.samplers.callbacks import callback_errors
-from nssbench.samplers.driver import make_key
 from nssbench.samplers.flatten import flatten
+from nssbench.samplers.keys import make_key
 from nssbench.samplers.model import Model
 from nssbench.targets.target import Draws, Target
 

@@ -12,16 +12,42 @@ from typing import Any
 
 import jax
 
+from nssbench.errors import UsageError, first_line
 from nssbench.runners.cores import available_cores
+from nssbench.samplers.keys import keys_for
 
 PACKAGES = ("nssbench", "jax", "jaxlib", "blackjax", "tfp-nightly", "numpy", "scipy", "pot")
 
 
 @contextmanager
-def jax_scope(precision: str) -> Iterator[None]:
+def jax_scope(precision: str, devices: tuple[Any, ...] = (None,)) -> Iterator[None]:
     """64-bit mode is scoped, as it would leak to the next run. A GPU must not round matrix products."""
-    with jax.enable_x64(precision == "float64"), jax.default_matmul_precision("highest"):
+    with (
+        jax.enable_x64(precision == "float64"),
+        jax.default_matmul_precision("highest"),
+        jax.default_device(devices[0]),
+        keys_for(len(devices)),
+    ):
         yield
+
+
+def choose_devices(kind: str | None, count: int) -> tuple[Any, ...]:
+    """The first `count` devices of that kind, or of JAX's own choice. It never falls back on another kind."""
+    try:
+        devices = jax.local_devices(backend=kind)
+    except RuntimeError as error:
+        install = 'install the GPU build with pip install ".[cuda]" in the checkout, ' * (kind == "gpu")
+        raise UsageError(
+            f"device={kind} was asked for, but JAX finds none ({first_line(error)}). "
+            f"Check the driver, {install}or use device=cpu."
+        ) from error
+    if count > len(devices):
+        virtual = f", or set JAX_NUM_CPU_DEVICES={count}" * (devices[0].platform == "cpu")
+        raise UsageError(
+            f"num_devices={count}, but JAX finds {len(devices)} of the kind {devices[0].platform}. "
+            f"Lower it{virtual}."
+        )
+    return tuple(devices[:count])
 
 
 @contextmanager
@@ -40,8 +66,8 @@ def disk_cache_hits() -> Iterator[list[str]]:
         jax.monitoring.unregister_event_listener(listen)
 
 
-def describe_environment(precision: str) -> dict[str, Any]:
-    device = jax.devices()[0]
+def describe_environment(precision: str, device: Any = None) -> dict[str, Any]:
+    device = device or jax.devices()[0]
     return {
         "device": device.platform,
         "device_name": _processor() if device.platform == "cpu" else device.device_kind,

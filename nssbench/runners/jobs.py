@@ -18,6 +18,7 @@ from nssbench.runners import catalog, store
 from nssbench.runners.components import load_target
 from nssbench.runners.fingerprint import digest, factory_digest, package_digest
 from nssbench.runners.options import Options
+from nssbench.runners.resume import checkpoint_path, resumed
 
 if TYPE_CHECKING:
     from nssbench.runners.api import Prepared
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 # What a kernel adds to each evaluation in each dimension.
 MICROSECONDS_PER_DIMENSION = 0.005
 SECONDS_TO_SCORE = 0.6
+# A run's checkpoint serves any run that differs from it only in these.
+PACE_OPTIONS = ("max_seconds", "max_evals", "requested_device", "chunk_size")
 
 
 class Job(ABC):
@@ -84,8 +87,12 @@ class RunJob(Job):
 
     @functools.cached_property
     def group(self) -> str:
-        request = [self._request(), self.options.model_dump(exclude={"seed"})]
-        return f"{_folder_name(self.target)}-{_folder_name(self.sampler)}-{digest(request)[:8]}"
+        request = [self._request(), self._options() | {"seed": None}]
+        return f"{self._prefix}-{digest(request)[:8]}"
+
+    @property
+    def _prefix(self) -> str:
+        return f"{_folder_name(self.target)}-{_folder_name(self.sampler)}"
 
     @property
     def name(self) -> str:
@@ -99,12 +106,21 @@ class RunJob(Job):
             "settings": catalog.with_defaults("sampler", self.sampler, self.settings),
         }
 
+    def _options(self) -> Record:
+        """Those that change the result or its times. In a record, `device` is the one that it ran on."""
+        options = self.options.model_dump(exclude={"checkpoint_seconds", "device"})
+        return options | {"requested_device": self.options.device}
+
     def describe(self) -> Record:
-        request = self._request() | self.options.model_dump()
+        request = self._request() | self._options()
         target, sampler = catalog.entry("target", self.target), catalog.entry("sampler", self.sampler)
         code = [package_digest(), self._target_key, factory_digest(sampler.factory, request["settings"])]
         labels = {"target": target.about["label"], "sampler": sampler.about["label"]}
-        return request | {"labels": labels, "group": self.group, "fingerprint": digest([request, code])}
+        digests = {
+            "fingerprint": digest([request, code]),
+            "lineage": digest([request | dict.fromkeys(PACE_OPTIONS), code]),
+        }
+        return request | {"labels": labels, "group": self.group} | digests
 
     def is_stored(self, folder: Path) -> bool:
         return super().is_stored(folder) and store.has_samples(folder)
@@ -118,12 +134,19 @@ class RunJob(Job):
 
     def execute(self, folder: Path, progress: Callable[[int], object] = lambda evals: None) -> None:
         header, prepared = self.header, self._prepare()
-        result = prepared.execute(progress)
-        truth, precision = prepared.target.truth, prepared.model.dtype.name
-        floor = {} if result.status == "failed" else _floor(self._target_key, self.options.seed, precision)
-        store.save_result(
-            folder, header | {"truth": truth._asdict() if truth else None, "floor": floor}, result
-        )
+        checkpoint = prepared.checkpoint(checkpoint_path(folder, header), header["lineage"])
+        # In a sweep, the same run with a smaller budget has a folder beside this one.
+        pattern = f"{self._prefix}-*-seed{self.options.seed}"
+        with resumed(checkpoint, folder.parent.glob(pattern) if folder.name == self.name else ()):
+            result = prepared.execute(progress, checkpoint)
+            truth, precision = prepared.target.truth, prepared.model.dtype.name
+            has_failed = result.status == "failed"
+            floor = {} if has_failed else _floor(self._target_key, self.options.seed, precision)
+            store.save_result(
+                folder, header | {"truth": truth._asdict() if truth else None, "floor": floor}, result
+            )
+        if result.status != "budget":
+            checkpoint.delete()
 
     @functools.cached_property
     def _target_key(self) -> str:

@@ -10,11 +10,11 @@ from jax import Array
 from scipy import stats
 
 from nssbench.runners.components import load_sampler
-from nssbench.samplers.driver import make_key
 from nssbench.samplers.kernels import slice_theory
 from nssbench.samplers.kernels.kernel import Cloud, Constrained, Density
 from nssbench.samplers.kernels.metropolis import random_walk_kernel
 from nssbench.samplers.kernels.slice import Caps, slice_along
+from nssbench.samplers.keys import make_key
 from nssbench.samplers.model import Model
 
 UNCAPPED = Caps(max_widths=1 << 22, max_shrinks=1000)

@@ -2,7 +2,15 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+)
 
 from nssbench.errors import UsageError
 
@@ -15,6 +23,10 @@ class Options(BaseModel):
     precision: Literal["float32", "float64"] | None = None
     max_seconds: PositiveFloat | None = None
     max_evals: PositiveInt | None = None
+    device: Literal["cpu", "gpu", "tpu"] | None = None
+    num_devices: PositiveInt = 1
+    chunk_size: PositiveInt | None = None
+    checkpoint_seconds: NonNegativeFloat = 60.0
 
 
 def read_options(**values: Any) -> Options:

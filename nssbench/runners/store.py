@@ -17,6 +17,7 @@ from nssbench.records import (
     Record,
     atomic_file,
     read_record,
+    remove_partials,
     write_record,
 )
 from nssbench.result import Result, Seconds
@@ -25,13 +26,13 @@ ARRAY_FIELDS = ("samples", "log_weights", "arrays")
 SCALAR_FIELDS = [field.name for field in dataclasses.fields(Result) if field.name not in ARRAY_FIELDS]
 
 
-def make_folder(path: Path) -> None:
+def make_folder(path: Path, key: str = "out") -> None:
     """Finds out before any sampling whether its result can be stored."""
     try:
         path.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()
     except OSError as error:
-        raise UsageError(f"Cannot write in {path} ({error.strerror}). Choose another out=.") from None
+        raise UsageError(f"Cannot write in {path} ({error.strerror}). Choose another {key}=.") from None
 
 
 def save_result(folder: Path, header: Record, result: Result) -> None:
@@ -44,9 +45,8 @@ def save_result(folder: Path, header: Record, result: Result) -> None:
         earlier = read_record(folder / RUN_FILE)
         if earlier and "error" not in earlier and earlier.get("fingerprint") != header.get("fingerprint"):
             set_aside(folder / RUN_FILE)
-        # A killed writer leaves its partial file behind.
-        for path in (folder / RUN_FILE, *folder.glob(f".{SAMPLES_FILE}.*.partial")):
-            path.unlink(missing_ok=True)
+        (folder / RUN_FILE).unlink(missing_ok=True)
+        remove_partials(folder / SAMPLES_FILE)
         with atomic_file(folder / SAMPLES_FILE) as file:
             np.savez(
                 file,

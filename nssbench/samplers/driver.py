@@ -1,9 +1,11 @@
-"""The one loop that runs every sampler: compilation, timing, progress and budgets."""
+"""The one loop that runs every sampler: compilation, timing, progress, budgets and checkpoints."""
 
+import hashlib
 import math
 import time
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -13,16 +15,16 @@ from jax import Array
 
 from nssbench.errors import UsageError
 from nssbench.result import Result, Seconds
+from nssbench.samplers.checkpoint import Checkpoint, Stage
+from nssbench.samplers.keys import make_key
+from nssbench.samplers.memory import check_compiled
 from nssbench.samplers.model import Counts
 
 SECONDS_PER_CALL = 1.0
 BUFFER_BYTES = 4 << 20
 MAX_STEPS_PER_CALL = 2048
-
-
-def make_key(seed: int) -> Array:
-    # On a CPU Philox compiles to one kernel, and the default generator to a loop of ten.
-    return jax.random.key(seed, impl="philox4x32")
+# They are counted in 32 bits.
+MAX_EVALS_PER_CALL = 1 << 30
 
 
 class Algorithm(NamedTuple):
@@ -46,11 +48,12 @@ class Algorithm(NamedTuple):
 
 
 class Control(NamedTuple):
-    """When to stop early, and whom to tell how many likelihood evaluations are done."""
+    """When to stop early, whom to tell how many likelihood evaluations are done, and where to save."""
 
     max_seconds: float = math.inf
     max_evals: float = math.inf
     progress: Callable[[int], object] = lambda evals: None
+    checkpoint: Checkpoint | None = None
 
 
 class Trace(NamedTuple):
@@ -61,6 +64,31 @@ class Trace(NamedTuple):
     counts: dict[str, int]
     finished: bool
     seconds: float
+
+
+@dataclass
+class _Progress:
+    """A trace in the making, with one chunk of outputs for each call."""
+
+    state: Any
+    chunks: list[Any]
+    counts: Counter[str]
+    finished: bool
+    seconds: float
+
+    def has_spent(self, control: Control) -> bool:
+        return self.seconds >= control.max_seconds or self.counts["likelihood_evals"] >= control.max_evals
+
+    def as_trace(self) -> Trace:
+        started = time.perf_counter()
+        if len(self.chunks) > 1:
+            self.chunks = [jax.tree.map(lambda *rows: np.concatenate(rows), *self.chunks)]
+        seconds = self.seconds + time.perf_counter() - started
+        return Trace(self.state, self.chunks[0], dict(self.counts), self.finished, seconds)
+
+    def as_stage(self, signature: str) -> Stage:
+        state, outputs, counts, *_ = self.as_trace()
+        return Stage(signature, counts, self.finished, self.seconds, jax.tree.leaves((state, outputs)))
 
 
 class Program:
@@ -75,8 +103,16 @@ class Program:
         _, *self._shapes = self._step.eval_shape(key, np.int32(0), state)
         step_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self._shapes))
         self._capacity = int(np.clip(BUFFER_BYTES // step_bytes, 1, MAX_STEPS_PER_CALL))
+        self._structure = jax.tree.structure((state, self._shapes[0]))
+        self._arguments = key, state, *np.zeros(3, np.int32)
         self.init = init.lower().compile()
-        self.advance = jax.jit(self._advance).lower(key, state, np.int32(0), np.int32(0)).compile()
+        self.advance = jax.jit(self._advance).lower(*self._arguments).compile()
+        for compiled in (self.init, self.advance):
+            check_compiled(compiled, key.device)
+
+    def export(self, platform: str) -> jax.export.Exported:
+        """The steps as they would be handed to that platform's compiler. It need not be present."""
+        return jax.export.export(jax.jit(self._advance), platforms=[platform])(*self._arguments)
 
     def _init(self, key: Array, *inputs: Any) -> tuple[Any, Counts]:
         state, counts = self.algorithm.init(jax.random.fold_in(key, 0), *inputs)
@@ -87,51 +123,71 @@ class Program:
         state, output, counts = self.algorithm.step(jax.random.fold_in(key, index + 1), state)
         return state, output, jax.tree.map(jnp.sum, counts)
 
-    def _advance(self, key: Array, state: Any, start: Array, limit: Array) -> tuple[Any, Any, Array, Array]:
-        def step(carry: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
-            state, buffers, taken = carry
-            state, *written = self._step(key, start + taken, state)
-            return state, jax.tree.map(lambda rows, row: rows.at[taken].set(row), buffers, written), taken + 1
+    def _advance(self, key: Array, state: Any, start: Array, max_steps: Array, max_evals: Array) -> Any:
+        def goes_on(carry: tuple[Any, Any, Array, Array]) -> Array:
+            state, _, taken, evals = carry
+            return (taken < max_steps) & (evals < max_evals) & ~self.algorithm.done(state)
+
+        def step(carry: tuple[Any, Any, Array, Array]) -> tuple[Any, Any, Array, Array]:
+            state, buffers, taken, evals = carry
+            state, output, counts = self._step(key, start + taken, state)
+            buffers = jax.tree.map(lambda rows, row: rows.at[taken].set(row), buffers, [output, counts])
+            return state, buffers, taken + 1, evals + jnp.int32(counts.get("likelihood_evals", 0))
 
         buffers = jax.tree.map(
             lambda leaf: jnp.zeros((self._capacity, *leaf.shape), leaf.dtype), self._shapes
         )
-        state, buffers, taken = jax.lax.while_loop(
-            lambda carry: (carry[2] < limit) & ~self.algorithm.done(carry[0]),
-            step,
-            (state, buffers, jnp.int32(0)),
-        )
+        zero = jnp.int32(0)
+        state, buffers, taken, _ = jax.lax.while_loop(goes_on, step, (state, buffers, zero, zero))
         return state, buffers, taken, self.algorithm.done(state)
 
     def run(self, key: Array, control: Control, *inputs: Any) -> Trace:
+        """Takes at least one step. The time that checkpoints take is left out of the trace's."""
+        checkpoint = control.checkpoint
+        signature = self._signature(key, inputs) if checkpoint else ""
+        if checkpoint and (saved := checkpoint.begin_stage(signature)):
+            state, outputs = jax.tree.unflatten(self._structure, saved.arrays)
+            run = _Progress(state, [outputs], Counter(saved.counts), saved.finished, saved.seconds)
+        else:
+            run = self._start(key, inputs)
+        seconds_per_call = min(SECONDS_PER_CALL, checkpoint.interval if checkpoint else math.inf)
+        max_steps = 1
+        while not (run.chunks and (run.finished or run.has_spent(control))):
+            steps_per_second = self._call(key, run, max_steps, control.max_evals)
+            control.progress(run.counts["likelihood_evals"])
+            if checkpoint:
+                is_out_of_budget = not run.finished and run.has_spent(control)
+                checkpoint.update(lambda: run.as_stage(signature), run.finished, is_out_of_budget)
+            seconds = min(seconds_per_call, control.max_seconds - run.seconds)
+            max_steps = int(np.clip(seconds * steps_per_second, 1, self._capacity))
+        return run.as_trace()
+
+    def _signature(self, key: Array, inputs: Any) -> str:
+        arrays = [jax.random.key_data(key), *jax.tree.leaves(inputs)]
+        parts = [str(self._structure).encode(), *(np.asarray(array).tobytes() for array in arrays)]
+        return hashlib.sha256(b"".join(parts)).hexdigest()
+
+    def _start(self, key: Array, inputs: Any) -> _Progress:
         started = time.perf_counter()
-        state, initial_counts = self.init(key, *inputs)
+        state, initial_counts = jax.device_get(self.init(key, *inputs))
         counts = Counter({name: int(count) for name, count in initial_counts.items()})
         check_prior_draws(counts)
-        chunks, steps, limit = [], 0, 1
-        while True:
-            call_started, evals_before = time.perf_counter(), counts["likelihood_evals"]
-            state, buffers, taken, finished = self.advance(key, state, np.int32(steps), np.int32(limit))
-            taken = int(taken)
-            outputs, new_counts = jax.tree.map(lambda rows, n=taken: np.asarray(rows)[:n].copy(), buffers)
-            chunks.append(outputs)
-            counts.update({name: int(rows.sum(dtype=np.int64)) for name, rows in new_counts.items()})
-            steps += taken
-            now, evals = time.perf_counter(), counts["likelihood_evals"]
-            control.progress(evals)
-            seconds_left, evals_left = control.max_seconds - (now - started), control.max_evals - evals
-            if finished or seconds_left <= 0 or evals_left <= 0:
-                break
-            calls_that_fit = min(
-                min(SECONDS_PER_CALL, seconds_left) / (now - call_started),
-                evals_left / max(evals - evals_before, 1) / 2,
-            )
-            limit = int(np.clip(taken * calls_that_fit, 1, self._capacity))
-        outputs = jax.tree.map(lambda *rows: np.concatenate(rows), *chunks)
-        counts["steps"] = steps
-        return Trace(
-            jax.device_get(state), outputs, dict(counts), bool(finished), time.perf_counter() - started
-        )
+        return _Progress(state, [], counts, False, time.perf_counter() - started)
+
+    def _call(self, key: Array, run: _Progress, max_steps: int, max_evals: float) -> float:
+        """Adds one compiled call to the run, and returns its steps a second."""
+        started = time.perf_counter()
+        evals_left = np.clip(max_evals - run.counts["likelihood_evals"], 1, MAX_EVALS_PER_CALL)
+        limits = np.array([run.counts["steps"], max_steps, evals_left], np.int32)
+        # From the host, the state reaches the next call however that lays it out over the devices.
+        run.state, buffers, taken, finished = jax.device_get(self.advance(key, run.state, *limits))
+        taken, run.finished = int(taken), bool(finished)
+        outputs, counts = jax.tree.map(lambda rows: rows[:taken].copy(), buffers)
+        run.chunks.append(outputs)
+        run.counts.update({name: int(rows.sum(dtype=np.int64)) for name, rows in counts.items()}, steps=taken)
+        seconds = time.perf_counter() - started
+        run.seconds += seconds
+        return taken / seconds
 
     def compile_replay(self, pilot: Trace) -> Callable[[Array], Trace]:
         """A run over the pilot's schedule as one `lax.scan`, with no stopping rule and no adaptation."""
@@ -178,6 +234,11 @@ def _strongly_typed(value: Array) -> Array:
 def check_prior_draws(counts: Counter[str]) -> None:
     if counts["infinite_prior_draws"]:
         raise UsageError("The log likelihood is +inf on some prior draws. Bound it, or narrow the prior.")
+    if counts.get("supported_prior_draws") == 0:
+        raise UsageError(
+            "The prior's density is zero or not finite at its own draws. If it is narrower than the "
+            "precision resolves, use precision=float64 or shift the parameters to near zero."
+        )
     if counts.get("finite_prior_draws") == 0:
         raise UsageError(
             f"The log likelihood is -inf or NaN on all {counts['likelihood_evals']} prior draws. "

@@ -1,6 +1,7 @@
 """Checks a user's prior and likelihood, and makes a `Model` of them."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from jax import Array
 from tensorflow_probability.substrates import jax as tfp
 
 from nssbench.errors import UsageError, first_line
+from nssbench.samplers.batching import Batching
 from nssbench.samplers.callbacks import callback_errors
 from nssbench.samplers.layout import Layout
 from nssbench.samplers.model import Model
@@ -20,7 +22,11 @@ from nssbench.samplers.unit_cube import draw_from_normal
 
 tfd = tfp.distributions
 
-NUM_PROBES = 7
+NUM_PROBES = 37
+NOT_DETERMINISTIC = (
+    "The likelihood is not deterministic: it gave other values for the same points. Samplers keep its "
+    "lucky values, so ln Z and the samples are unreliable. Fix its random numbers with a seed."
+)
 
 Flat = Callable[[Array], Array]
 
@@ -33,7 +39,9 @@ def check_prior(prior: Any) -> None:
         )
 
 
-def flatten(prior: Any, log_likelihood: Callable[[Any], Any], precision: str) -> tuple[Model, list[str]]:
+def flatten(
+    prior: Any, log_likelihood: Callable[[Any], Any], precision: str, batching: Batching | None = None
+) -> tuple[Model, list[str]]:
     """The model and its column names. Call it with JAX's 64-bit mode set to match `precision`."""
     dtype = np.dtype(precision)
     prior, example = _prepare(prior, dtype)
@@ -78,8 +86,10 @@ def flatten(prior: Any, log_likelihood: Callable[[Any], Any], precision: str) ->
         return log_prob(constrain(free)) + jnp.asarray(jacobian, dtype)
 
     flat_log_likelihood, calls_host = _trace_likelihood(log_likelihood, layout, dtype)
+    flat_log_likelihood = (batching or Batching()).apply(flat_log_likelihood)
+    warnings: tuple[str, ...] = ()
     if calls_host:
-        flat_log_likelihood = _guard_host(flat_log_likelihood, sample_prior, log_prior)
+        flat_log_likelihood, warnings = _guard_host(flat_log_likelihood, sample_prior, log_prior)
     # Each function is traced once, however many samplers and call sites use it.
     free = Model(
         free_layout.dimension,
@@ -89,13 +99,14 @@ def flatten(prior: Any, log_likelihood: Callable[[Any], Any], precision: str) ->
         log_likelihood=jax.jit(lambda point: flat_log_likelihood(constrain(point))),
         to_sample=constrain,
         from_normal=lambda scores: unconstrain(from_normal(scores)).astype(dtype),
+        warnings=warnings,
     )
     if free.dimension < layout.dimension:
         # A prior on a surface, such as a simplex, has no volume to move in.
         return replace(free, unconstrained=free), layout.names
     functions = map(jax.jit, (sample_prior, log_prior, flat_log_likelihood))
     model = Model(layout.dimension, dtype, *functions, unconstrained=free)  # type: ignore[misc,arg-type]
-    return replace(model, from_normal=from_normal), layout.names
+    return replace(model, from_normal=from_normal, warnings=warnings), layout.names
 
 
 def _prepare(prior: Any, dtype: np.dtype) -> tuple[Any, Any]:
@@ -142,6 +153,8 @@ def _as_box(prior: Any, example: Any, dtype: np.dtype) -> Box | None:
     low, high = (
         np.broadcast_to(np.asarray(bound, dtype), (example.size,)) for bound in (prior.low, prior.high)
     )
+    if not (low < high).all():
+        return None
     return Box(low, high, dtype.type(-np.log(high.astype(np.float64) - low).sum()))
 
 
@@ -199,18 +212,21 @@ def _trace_likelihood(
     # Keeping copies lets it go, so a later float64 run does not get the data rounded to float32.
     constants = [np.array(value) if isinstance(value, np.ndarray) else value for value in traced.consts]
     program = traced.jaxpr
-    return lambda row: jax.core.eval_jaxpr(program, constants, row)[0], "pure_callback" in str(program)
+    calls_host = bool(re.search("(pure|io)_callback", str(program)))
+    return lambda row: jax.core.eval_jaxpr(program, constants, row)[0], calls_host
 
 
-def _guard_host(log_likelihood: Flat, sample_prior: Flat, log_prior: Flat) -> Flat:
+def _guard_host(log_likelihood: Flat, sample_prior: Flat, log_prior: Flat) -> tuple[Flat, tuple[str, ...]]:
     """Tries a host likelihood now, and keeps from it the points outside the prior, on which it may raise."""
     draws = jax.jit(jax.vmap(sample_prior))(jax.random.split(jax.random.key(0), NUM_PROBES))
+    probe = jax.jit(jax.vmap(log_likelihood))
     with callback_errors():
-        jax.jit(jax.vmap(log_likelihood))(draws).block_until_ready()
+        first, second = (np.asarray(probe(draws)) for _ in range(2))
+    is_repeatable = np.allclose(first, second, rtol=8 * np.finfo(first.dtype).eps, atol=1e-6, equal_nan=True)
     stand_in = np.asarray(draws)[0]
 
     def guarded(position: Array) -> Array:
         supported = log_prior(position) > -jnp.inf
         return jnp.where(supported, log_likelihood(jnp.where(supported, position, stand_in)), -jnp.inf)
 
-    return guarded
+    return guarded, () if is_repeatable else (NOT_DETERMINISTIC,)

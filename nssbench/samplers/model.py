@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nssbench.samplers.arcs import NO_ARCS, AnyArcs
+
 Counts = dict[str, Array]
 """Counters by name. The driver adds them up over chains and steps."""
 
@@ -22,6 +24,9 @@ class Points(NamedTuple):
 
     def take(self, rows: Array) -> "Points":
         return Points(*(column[rows] for column in self))
+
+    def fold(self, arcs: AnyArcs) -> "Points":
+        return self._replace(position=arcs.fold(self.position))
 
     def where(self, mask: Array, other: "Points") -> "Points":
         """These points where `mask` holds, and the other's elsewhere."""
@@ -47,6 +52,9 @@ class Model:
         from_normal: Maps standard normal scores to a point that follows the prior. Only peers use it,
             and it raises if the prior has no such map.
         unconstrained: The same model over all of ℝᵈ, with the Jacobian in its prior.
+        unrolled: If some parameters are periodic, the same model with them going on past their bounds.
+        arcs: In that one, a turn of each periodic coordinate.
+        warnings: What is amiss with every run on it.
         compiled: Compiled samplers, kept so that another seed compiles nothing.
     """
 
@@ -58,6 +66,9 @@ class Model:
     to_sample: Callable[[Array], Array] = lambda position: position
     from_normal: Callable[[Array], Array] = _no_map
     unconstrained: "Model | None" = None
+    unrolled: "Model | None" = None
+    arcs: AnyArcs = NO_ARCS
+    warnings: tuple[str, ...] = ()
     compiled: dict[Any, Any] = field(default_factory=dict)
 
     def evaluate(self, positions: Array) -> tuple[Points, Array]:
@@ -74,6 +85,7 @@ class Model:
         return points, {
             "likelihood_evals": jnp.asarray(size),
             "nan_evals": is_nan,
+            "supported_prior_draws": jnp.isfinite(points.log_prior),
             "finite_prior_draws": jnp.isfinite(points.log_likelihood),
             "infinite_prior_draws": jnp.isposinf(points.log_likelihood),
         }

@@ -29,6 +29,7 @@ class Plugin(Sampler):
     function: Callable[[Problem, int], Any]
     settings: dict[str, Any]
     seed: int = 0
+    has_checkpoints = False
 
     def model_dump(self, **options: Any) -> dict[str, Any]:
         return dict(self.settings)

@@ -12,7 +12,7 @@ from jax import Array
 from jax.core import Tracer
 
 from nssbench.errors import UsageError, first_line
-from nssbench.samplers.driver import make_key
+from nssbench.samplers.keys import make_key
 from nssbench.samplers.model import Model
 from nssbench.samplers.peers.meter import Meter
 

@@ -6,9 +6,9 @@ from typing import ClassVar, Self
 import jax
 from pydantic import BaseModel, ConfigDict, PositiveInt
 
-from nssbench.errors import UsageError, first_line
 from nssbench.result import Result
 from nssbench.samplers.driver import Algorithm, Control, Program
+from nssbench.samplers.gradients import check_gradient_exists, check_gradient_values
 from nssbench.samplers.model import Model
 
 # A gradient costs about this many likelihood calls.
@@ -20,6 +20,7 @@ class Sampler(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
     needs_gradient: ClassVar[bool] = False
+    has_checkpoints: ClassVar[bool] = True
 
     def build(self, model: Model) -> Algorithm:
         raise NotImplementedError
@@ -28,17 +29,14 @@ class Sampler(BaseModel):
         """A rough cost in likelihood calls, for ordering jobs and estimating their time."""
         raise NotImplementedError
 
+    def stored_points(self) -> float:
+        """The fewest points that a whole run keeps in memory, where the settings tell."""
+        return 0
+
     def resolve(self, model: Model) -> Self:
         """These settings made definite for a model. Raises UsageError if the two do not fit."""
         if self.needs_gradient:
-            point = jax.ShapeDtypeStruct((model.dimension,), model.dtype)
-            try:
-                jax.eval_shape(jax.grad(model.log_likelihood), point)
-            except Exception as error:
-                raise UsageError(
-                    f"This sampler needs the likelihood's gradient, which JAX cannot take "
-                    f"({first_line(error)}). Use a sampler that needs none, such as nss."
-                ) from error
+            check_gradient_exists(model)
         return self
 
     def sample(self, model: Model, key: jax.Array, control: Control) -> Result:
@@ -52,6 +50,8 @@ class Sampler(BaseModel):
         """The compiled program, and the seconds that it took: 0 if the model already had it."""
         if self in model.compiled:
             return model.compiled[self], 0.0
+        if self.needs_gradient:
+            check_gradient_values(model)
         started = time.perf_counter()
         model.compiled[self] = Program(self.build(model))
         return model.compiled[self], time.perf_counter() - started

@@ -3,12 +3,13 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Set
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 from tensorflow_probability.substrates.jax import distributions as tfd
 
-from nssbench.errors import UsageError
+from nssbench.errors import UsageError, unknown_name
 from nssbench.samplers.layout import Layout
 from nssbench.targets.priors import as_tfp, example_point
 from nssbench.targets.target import Modes, Target, Truth
@@ -32,11 +33,13 @@ def checked_fields(target: Target) -> dict[str, Any]:
     if not isinstance(target.name, str) or not target.name.strip():
         raise UsageError(f"The target's name is {target.name!r}. Give some text.")
     prior = as_tfp(target.prior)
+    names = None if target.names is None else _names(target.names, prior)
     return {
         "prior": prior,
         "truth": None if target.truth is None else _truth(target.truth),
         "modes": None if target.modes is None else _modes(target.modes, _dimension(prior)),
-        "names": None if target.names is None else _names(target.names, prior),
+        "names": names,
+        "periodic": _periodic(target.periodic, prior, names),
     }
 
 
@@ -89,3 +92,22 @@ def _names(value: Any, prior: Any) -> tuple[str, ...]:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise UsageError(f"The name {repeated[0]!r} is repeated. Give each parameter its own.")
     return tuple(map(str, names))
+
+
+def _periodic(value: Any, prior: Any, given_names: tuple[str, ...] | None) -> tuple[int, ...]:
+    if not isinstance(value, Iterable) or isinstance(value, str | Mapping):
+        raise UsageError(f"periodic is {value!r}. Give a list of the parameters' names or columns.")
+    if not (entries := list(value)):
+        return ()
+    names, columns = given_names or Layout(example_point(prior)).names, set()
+    for entry in entries:
+        if isinstance(entry, str):
+            found = [i for i, name in enumerate(names) if name == entry or name.startswith(f"{entry}[")]
+            if not found:
+                raise unknown_name("periodic parameter", entry, names)
+            columns.update(found)
+        elif isinstance(entry, Integral) and not isinstance(entry, bool) and 0 <= int(entry) < len(names):
+            columns.add(int(entry))
+        else:
+            raise UsageError(f"periodic holds {entry!r}. Give names, or columns from 0 to {len(names) - 1}.")
+    return tuple(sorted(columns))

@@ -52,6 +52,8 @@ class Target:
         names: One for each entry of a vector prior.
         derived: Takes one point, as the likelihood does, and returns a dict of named scalars or arrays.
         parameters: The constants and data that define it, by name, for `nssbench export`.
+        periodic: The parameters whose prior's two bounds are the same point, such as angles, by name or by
+            column. The name of a joint prior's part stands for all its entries. They become columns here.
     """
 
     prior: Any
@@ -65,6 +67,7 @@ class Target:
     names: Sequence[str] | None = None
     derived: Callable[[Any], Mapping[str, Any]] | None = None
     parameters: Mapping[str, ArrayLike] | None = None
+    periodic: Sequence[str | int] = ()
 
     def __post_init__(self) -> None:
         from nssbench.targets.derived import check_derived

@@ -21,9 +21,9 @@ rules:
   - where: {study: [overhead]}
     set: {seeds: 2}
 
-  - where: {tag: [ours], target: [funnel, eight_schools]}
+  - where: {tag: [ours], target: [funnel]}
     set: {seeds: 2}
-  - where: {tag: [ours], target: [sp500, radon_indiana, gp_airline, gp_mauna_loa]}
+  - where: {tag: [ours], target: [eight_schools, sp500, radon_indiana, gp_airline, gp_mauna_loa]}
     set: {seeds: 0}
 
   - where: {study: [ablation_mcmc_steps, scaling, evidence-different-samplers]}

@@ -20,16 +20,23 @@ MIN_DRAWS = 8
 MAX_RHAT = 1.05
 
 
+class Move(NamedTuple):
+    """Where a step left each chain."""
+
+    position: Any
+    log_density: Any
+
+
 class Transition(NamedTuple):
     """How a batch of chains is tuned and moved.
 
     Attributes:
-        warm_up: (key, the chains' starts, all the prior draws) -> (state, counts)
-        step: (key, state) -> (state, the chains' positions, counts)
+        init: (the chains' starts, all the prior draws) -> (state, counts)
+        step: (key, state, the number of steps so far, the warm-up's included) -> (state, move, counts)
     """
 
-    warm_up: Callable[[Array, Points, Points], tuple[Any, Counts]]
-    step: Callable[[Array, Any], tuple[Any, Array, Counts]]
+    init: Callable[[Points, Points], tuple[Any, Counts]]
+    step: Callable[[Array, Any, Array], tuple[Any, Move, Counts]]
 
 
 class Chains(Sampler):
@@ -39,30 +46,43 @@ class Chains(Sampler):
     num_warmup: NonNegativeInt
     num_chains: PositiveInt
 
+    def space(self, model: Model) -> Model:
+        """The form of the model in which the chains move."""
+        raise NotImplementedError
+
     def transition(self, model: Model) -> Transition:
         raise NotImplementedError
 
+    def stored_points(self) -> float:
+        return (self.num_warmup + self.num_draws) * self.num_chains
+
     def build(self, model: Model) -> Algorithm:
-        model = (model.unconstrained or model) if self.needs_gradient else model
+        model = self.space(model)
         transition = self.transition(model)
 
         def init(key: Array) -> tuple[tuple[Any, Array], Counts]:
-            draw_key, warm_up_key = jax.random.split(key)
-            draws, counts = model.draw(draw_key, max(NUM_PRIOR_DRAWS, self.num_chains))
+            draws, counts = model.draw(key, max(NUM_PRIOR_DRAWS, self.num_chains))
             finite = jnp.isfinite(draws.log_likelihood)
             rows = jnp.flatnonzero(finite, size=self.num_chains, fill_value=jnp.argmax(finite))
-            state, warm_up_counts = transition.warm_up(warm_up_key, draws.take(rows), draws)
-            for name, count in warm_up_counts.items():
+            chains, more_counts = transition.init(draws.take(rows), draws)
+            for name, count in more_counts.items():
                 counts[name] = jnp.sum(counts.get(name, 0)) + jnp.sum(count)
-            return (state, jnp.int32(0)), counts
+            return (chains, jnp.int32(0)), counts
 
-        def step(key: Array, state: tuple[Any, Array]) -> tuple[tuple[Any, Array], Array, Counts]:
-            chains, positions, counts = transition.step(key, state[0])
-            return (chains, state[1] + 1), jax.vmap(model.to_sample)(positions), counts
+        def step(key: Array, state: tuple[Any, Array]) -> tuple[tuple[Any, Array], Move, Counts]:
+            chains, move, counts = transition.step(key, *state)
+            samples = jax.vmap(model.to_sample)(move.position)
+            return (chains, state[1] + 1), move._replace(position=samples), counts
 
-        return Algorithm(
-            init, step, lambda state: state[1] >= self.num_draws, lambda _, draws: summarise_draws(draws)
-        )
+        def finish(state: Any, moves: Move) -> Result:
+            num_steps = len(moves.position)
+            # A budget can end a run in its warm-up.
+            first = self.num_warmup if num_steps >= self.num_warmup + MIN_DRAWS else num_steps // 2
+            result = summarise_draws(moves.position[first:])
+            result.diagnostics["log_density"] = float(np.median(moves.log_density[first:]))
+            return result
+
+        return Algorithm(init, step, lambda state: state[1] >= self.num_warmup + self.num_draws, finish)
 
 
 @jax.jit

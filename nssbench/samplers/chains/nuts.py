@@ -7,8 +7,9 @@ import jax
 from jax import Array
 from pydantic import Field, PositiveInt
 
-from nssbench.samplers.chains.loop import Chains, Transition
-from nssbench.samplers.model import Counts, Model, Points
+from nssbench.samplers.chains.adaptation import window_adaptation
+from nssbench.samplers.chains.loop import Chains, Move, Transition
+from nssbench.samplers.model import Counts, Model
 
 # Tens of gradients a draw, one at a time.
 COST_PER_DRAW = 500
@@ -20,38 +21,39 @@ class NUTS(Chains):
     max_doublings: PositiveInt
     needs_gradient = True
 
+    def space(self, model: Model) -> Model:
+        return model.unconstrained or model
+
     def transition(self, model: Model) -> Transition:
-        adaptation = blackjax.window_adaptation(
-            blackjax.nuts,
-            model.log_posterior,
-            target_acceptance_rate=self.target_acceptance,
-            adaptation_info_fn=lambda state, info, adaptation: info.num_integration_steps,
-            max_num_doublings=self.max_doublings,
-        )
+        adaptation = window_adaptation(self.num_warmup, self.target_acceptance)
 
-        def warm_up_chain(key: Array, position: Array) -> Any:
-            (state, tuned), leapfrogs = adaptation.run(key, position, self.num_warmup)
-            return (state, tuned["step_size"], tuned["inverse_mass_matrix"]), _costs(leapfrogs.sum() + 1)
+        def init_chain(position: Array) -> Any:
+            return (blackjax.nuts.init(position, model.log_posterior), adaptation.init(position)), _costs(1)
 
-        def step_chain(key: Array, chain: Any) -> Any:
-            state, *tuned = chain
-            nuts = blackjax.nuts(model.log_posterior, *tuned, max_num_doublings=self.max_doublings)
+        def step_chain(key: Array, chain: Any, index: Array) -> Any:
+            state, tuning = chain
+            nuts = blackjax.nuts(
+                model.log_posterior,
+                tuning.step_size,
+                tuning.metric.inverse_mass_matrix,
+                max_num_doublings=self.max_doublings,
+            )
             state, info = nuts.step(key, state)
-            counts = _costs(info.num_integration_steps) | {"divergences": info.is_divergent}
-            return (state, *tuned), state.position, counts
+            tuning = adaptation.update(tuning, index, state.position, info.acceptance_rate)
+            counts = _costs(info.num_integration_steps)
+            counts["divergences"] = info.is_divergent & (index >= self.num_warmup)
+            return (state, tuning), Move(state.position, state.logdensity), counts
 
-        def each_chain(function: Any, key: Array, chains: Any) -> Any:
+        def step(key: Array, chains: Any, index: Array) -> Any:
             # In turn: under vmap every chain would wait for the deepest tree.
-            return jax.lax.map(lambda row: function(*row), (jax.random.split(key, self.num_chains), chains))
+            keys = jax.random.split(key, self.num_chains)
+            return jax.lax.map(lambda row: step_chain(row[0], row[1], index), (keys, chains))
 
-        def warm_up(key: Array, starts: Points, prior_draws: Points) -> Any:
-            return each_chain(warm_up_chain, key, starts.position)
-
-        return Transition(warm_up, lambda key, chains: each_chain(step_chain, key, chains))
+        return Transition(lambda starts, prior_draws: jax.lax.map(init_chain, starts.position), step)
 
     def expected_evals(self, dimension: int, nats: float) -> float:
         return COST_PER_DRAW * self.num_chains * (self.num_warmup + self.num_draws)
 
 
-def _costs(leapfrogs: Array) -> Counts:
+def _costs(leapfrogs: Any) -> Counts:
     return {"likelihood_evals": leapfrogs, "gradient_evals": leapfrogs}

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import jax
 from jax import Array
 
-from nssbench.samplers.chains.loop import Chains, Transition
+from nssbench.samplers.chains.loop import Chains, Move, Transition
 from nssbench.samplers.kernels.kernel import Cloud, Tempered, fit_cloud
 from nssbench.samplers.kernels.slice_settings import SliceSettings
 from nssbench.samplers.model import Model, Points
@@ -14,21 +15,19 @@ COST_PER_DRAW = 50
 
 
 class Slice(Chains, SliceSettings):
+    def space(self, model: Model) -> Model:
+        return model.unrolled or model
+
     def transition(self, model: Model) -> Transition:
-        def warm_up(key: Array, starts: Points, prior_draws: Points) -> Any:
-            cloud = fit_cloud(prior_draws.position)
-            if not self.num_warmup:
-                return (starts, cloud), {}
-            points, _, counts = self.slice_kernel(model, self.num_warmup).move(
-                key, starts, Tempered(1.0), cloud, ()
-            )
-            return (points, cloud), counts
+        kernel = self.slice_kernel(model, 1)
 
-        def step(key: Array, state: tuple[Points, Cloud]) -> Any:
-            points, _, counts = self.slice_kernel(model, 1).move(key, state[0], Tempered(1.0), state[1], ())
-            return (points, state[1]), points.position, counts
+        def step(key: Array, state: tuple[Points, Cloud], index: Array) -> Any:
+            (points, cloud), (move_key, cut_key) = state, jax.random.split(key)
+            density = Tempered(1.0, model.arcs.at_random(cut_key))
+            points, _, counts = kernel.move(move_key, points.fold(density.arcs), density, cloud, ())
+            return (points, cloud), Move(points.position, density(points)), counts
 
-        return Transition(warm_up, step)
+        return Transition(lambda starts, prior_draws: ((starts, fit_cloud(prior_draws.position)), {}), step)
 
     def expected_evals(self, dimension: int, nats: float) -> float:
         return COST_PER_DRAW * self.num_chains * (self.num_warmup + self.num_draws)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from nssbench.samplers.arcs import NO_ARCS, AnyArcs
 from nssbench.samplers.model import Counts, Points
 
 
@@ -13,18 +14,21 @@ class Constrained(NamedTuple):
     """The log density of the prior where the likelihood is strictly above a threshold."""
 
     threshold: Array
+    arcs: AnyArcs = NO_ARCS
 
     def __call__(self, points: Points) -> Array:
-        return jnp.where(points.log_likelihood > self.threshold, points.log_prior, -jnp.inf)
+        log_density = jnp.where(points.log_likelihood > self.threshold, points.log_prior, -jnp.inf)
+        return self.arcs.restrict(points.position, log_density)
 
 
 class Tempered(NamedTuple):
     """The log density of the prior times the likelihood to a power above 0."""
 
     beta: Array | float
+    arcs: AnyArcs = NO_ARCS
 
     def __call__(self, points: Points) -> Array:
-        return points.log_prior + self.beta * points.log_likelihood
+        return self.arcs.restrict(points.position, points.log_prior + self.beta * points.log_likelihood)
 
 
 Density = Constrained | Tempered

@@ -67,7 +67,8 @@ def nested_sampling(
         ), counts
 
     def step(key: Array, state: State) -> tuple[State, Dead, Counts]:
-        live = state.live
+        arcs = model.arcs.around(state.live.position)
+        live = state.live.fold(arcs)
         parent_key, move_key = jax.random.split(key)
         _, doomed = jax.lax.top_k(-live.log_likelihood, num_delete)
         dying = live.take(doomed)
@@ -76,9 +77,9 @@ def nested_sampling(
         survivors = jnp.cumsum(live.log_likelihood > integral.threshold)
         ranks = jax.random.uniform(parent_key, (num_delete,), model.dtype) * survivors[-1]
         parents = live.take(jnp.searchsorted(survivors, ranks.astype(survivors.dtype), side="right"))
-        children, tuning, counts = kernel.move(
-            move_key, parents, Constrained(integral.threshold), kernel.survey(live, dying), state.tuning
-        )
+        density, cloud = Constrained(integral.threshold, arcs), kernel.survey(live, dying)
+        children, tuning, counts = kernel.move(move_key, parents, density, cloud, state.tuning)
+        counts["thin_steps"] = survivors[-1] <= model.dimension
 
         live = jax.tree.map(lambda old, new: old.at[doomed].set(new), live, children)
         dead = Dead(jax.vmap(model.to_sample)(dying.position), dying.log_likelihood, state.birth[doomed])

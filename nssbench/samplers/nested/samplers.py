@@ -43,8 +43,12 @@ class Nested(ParticleSampler):
         raise NotImplementedError
 
     def build(self, model: Model) -> Algorithm:
+        model = model.unrolled or model
         kernel = self.kernel(model, self.chain_length(model.dimension))
         return nested_sampling(model, kernel, self.num_live, self.num_delete, self.termination)
+
+    def stored_points(self) -> float:
+        return self.num_live * (1 + max(-self.termination, 0))
 
     def expected_evals(self, dimension: int, nats: float) -> float:
         return self.num_live * (nats - self.termination) * self.chain_length(dimension) * self.evals_per_step

@@ -39,6 +39,7 @@ class Peer(Sampler):
     termination: float
     num_steps: PositiveInt | None
     steps_per_dimension: PositiveInt
+    has_checkpoints = False
     package: ClassVar[str]
     # A slice step's rough cost in likelihood calls, the library's own overhead included.
     evals_per_step: ClassVar[float]
@@ -52,6 +53,9 @@ class Peer(Sampler):
 
     def chain_length(self, dimension: int) -> int:
         return self.num_steps or self.steps_per_dimension * dimension
+
+    def stored_points(self) -> float:
+        return self.num_live * (1 + max(-self.termination, 0))
 
     def expected_evals(self, dimension: int, nats: float) -> float:
         return self.num_live * (nats - self.termination) * self.chain_length(dimension) * self.evals_per_step

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nssbench.samplers.driver import Control, Program, Trace, make_key
+from nssbench.samplers.arcs import AnyArcs
+from nssbench.samplers.driver import Control, Program, Trace
+from nssbench.samplers.keys import make_key
 from nssbench.samplers.model import Model
 from nssbench.samplers.nested.loop import nested_sampling
 from nssbench.samplers.plus.climbers import climbing
@@ -30,6 +32,7 @@ class Engine:
         self, model: Model, num_live: int, num_delete: int, num_scouts: int, termination: float, jumps: bool
     ) -> None:
         space = model if _is_flat(model) else model.unconstrained or model
+        space = space.unrolled or space
         model = dataclasses.replace(space, to_sample=lambda position: position)
         self.num_live, self.num_chains = num_live, max(2 * num_live // 3, 32)
         self.num_fitted = FIT_DRAWS_PER_CHAIN * self.num_chains
@@ -55,7 +58,9 @@ class Engine:
         self._fit = jax.jit(_fit).lower(block, block[0], block[0, 0]).compile()
         mixture = self._fit.out_info
         self._locate = jax.jit(Mixture.locate).lower(mixture, block).compile()
-        self.window = Program(window_algorithm(model, jumps), block[: self.num_chains], mixture, count, count)
+        self._arcs_around = jax.jit(model.arcs.around).lower(block).compile()
+        starts = block[: self.num_chains]
+        self.window = Program(window_algorithm(model, jumps), starts, mixture, count, count, model.arcs)
         self.climbing = Program(climbing(model, self.num_chains), block[0])
         self.log_prior = jax.jit(jax.vmap(model.log_prior)).lower(block).compile()
         self._log_posterior = jax.jit(log_posterior).lower(block[:PROBE_BATCH]).compile()
@@ -66,6 +71,9 @@ class Engine:
         return jax.device_get(
             self._fit(positions, scale, scale.dtype.type(min(sample_size / len(positions), 1)))
         )
+
+    def arcs_around(self, positions: np.ndarray) -> AnyArcs:
+        return jax.device_get(self._arcs_around(positions))
 
     def modes_of(self, mixture: Mixture, positions: np.ndarray) -> np.ndarray:
         return np.asarray(self._locate(mixture, positions)[0])
@@ -114,12 +122,15 @@ class Account:
 
     def run(self, program: Program, *inputs: Any) -> Trace:
         spent, whole = self.counts["likelihood_evals"], self._control
+        seconds = self.seconds
         control = whole._replace(
-            max_seconds=whole.max_seconds - self.seconds,
+            max_seconds=whole.max_seconds - seconds,
             max_evals=whole.max_evals - spent,
             progress=lambda evals: whole.progress(spent + evals),
         )
         trace = program.run(make_key(int(self.rng.integers(2**31))), control, *inputs)
+        # The trace's own time covers what was done before a resume, and leaves out checkpoints.
+        self._started = time.perf_counter() - seconds - trace.seconds
         self.last_trace[program] = trace
         self.counts.update(trace.counts)
         if not trace.finished:

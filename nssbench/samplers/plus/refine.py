@@ -47,7 +47,7 @@ def refine(engine: Engine, account: Account, start: Start, rounds: int) -> Refin
             modes = engine.modes_of(mixture, positions)
             odds = weights * np.bincount(modes, weights)[modes] ** -0.25
         starts = positions[_choose(account.rng, odds, modes, engine.num_chains)]
-        trace = account.run(engine.window, starts, mixture, np.int32(rounds), np.int32(moves))
+        trace = account.run(engine.window, starts, mixture, np.int32(rounds), np.int32(moves), start.arcs)
         window = read_window(trace.state, trace.outputs, np.bincount(modes, weights, len(mixture.weights)))
         drift = np.nan_to_num(window.log_z - previous, nan=np.inf)
         rounding = np.finfo(scale.dtype).eps * (abs(np.nan_to_num(window.log_z)) + 10)

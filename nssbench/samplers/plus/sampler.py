@@ -14,6 +14,7 @@ from nssbench.samplers.nested.loop import nested_result
 from nssbench.samplers.nested.samplers import check_survivors
 from nssbench.samplers.plus.engine import Account, Engine, OutOfBudget
 from nssbench.samplers.plus.passes import Pass, read_pass, run_passes
+from nssbench.samplers.plus.windows import MAX_KEPT_MOVES
 from nssbench.samplers.sampler import Sampler
 
 
@@ -38,6 +39,9 @@ class NSSPlus(Sampler):
         num_delete = self.num_delete or 2 * self.num_live // 3
         num_scouts = self.num_live // 3 if self.num_scouts is None else self.num_scouts
         return self.model_copy(update={"num_delete": num_delete, "num_scouts": num_scouts})
+
+    def stored_points(self) -> float:
+        return self.num_live * (1 + max(-self.termination, 0) + MAX_KEPT_MOVES / 2)
 
     def expected_evals(self, dimension: int, nats: float) -> float:
         return self.num_live * (nats + 20) * 4 * dimension

@@ -41,6 +41,7 @@ def scouting_kernel(model: Model, num_scouts: int, max_modes: int, jumps: bool) 
 
     def move(key: Array, parents: Points, density: Constrained, dying: Array, guide: Guide) -> Any:
         num_parents = len(parents.position)
+        guide = guide._replace(scouts=guide.scouts.fold(density.arcs))
         choice_key, move_key = jax.random.split(key)
         mixture, cells = fit_mixture(jnp.concatenate([dying, guide.scouts.position]), guide.scale, max_modes)
         alive = density(guide.scouts) > -jnp.inf

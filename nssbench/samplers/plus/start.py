@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nssbench.metrics.weights import kish_ess, resample
+from nssbench.samplers.arcs import AnyArcs
 from nssbench.samplers.nested.loop import Dead
 from nssbench.samplers.plus.engine import Account, Engine
 from nssbench.samplers.plus.mixture import Mixture
@@ -33,6 +34,7 @@ class Start(NamedTuple):
     sample_size: float
     floor: float
     peaks: np.ndarray
+    arcs: AnyArcs
     is_crowded: bool = False
 
 
@@ -48,11 +50,13 @@ def find_start(
     rows = resample(account.rng, np.arange(len(log_weights)), log_weights, engine.num_fitted).astype(int)
     positions, weights = points.sample[rows], np.full(len(rows), 1 / len(rows))
     floor = np.median(engine.log_prior(positions) + points.death[rows]) - FLOOR_NATS
+    arcs = engine.arcs_around(positions)
     hints = account.rng.permutation(hints)[: len(rows) // 2]
     positions[: len(hints)], weights[: len(hints)] = hints, HINT_WEIGHT
+    positions = arcs.fold(positions)
     sample_size = kish_ess(log_weights)
     mixture = engine.fit(positions, scale, sample_size)
-    return Start(positions, weights, scale, mixture, sample_size, floor, peaks=positions[:0])
+    return Start(positions, weights, scale, mixture, sample_size, floor, peaks=positions[:0], arcs=arcs)
 
 
 def add_new_peaks(engine: Engine, account: Account, start: Start) -> Start:
@@ -92,6 +96,7 @@ def _new_peaks(engine: Engine, account: Account, start: Start) -> tuple[np.ndarr
     summit, summit_height = start.positions[:0], start.floor
     for _ in range(BATCHES_IF_MULTIMODAL):
         climbers = account.run(engine.climbing, start.scale).state
+        climbers = climbers._replace(position=start.arcs.fold(climbers.position))
         highest_first = np.argsort(-climbers.height)[: np.sum(climbers.height > start.floor)]
         if len(highest_first) and climbers.height[highest_first[0]] > summit_height:
             summit, summit_height = climbers.position[highest_first[:1]], climbers.height[highest_first[0]]

@@ -10,6 +10,7 @@ from scipy.special import logsumexp, softmax
 
 from nssbench.metrics.bridge import bridge
 from nssbench.metrics.weights import kish_ess
+from nssbench.samplers.arcs import NO_ARCS, AnyArcs
 from nssbench.samplers.driver import Algorithm
 from nssbench.samplers.kernels.kernel import Tempered
 from nssbench.samplers.model import Counts, Model
@@ -29,6 +30,7 @@ class State(NamedTuple):
     mixture: Mixture
     pace: Pace
     moves_left: Array
+    arcs: AnyArcs
 
 
 class Window(NamedTuple):
@@ -49,27 +51,29 @@ class Window(NamedTuple):
 
 
 def window_algorithm(model: Model, jumps: bool) -> Algorithm:
-    """Its inputs are the chains' starts, the mixture, the rounds in a move and the number of moves."""
+    """Its inputs are the chains' starts, the mixture, the rounds in a move, the moves and the arcs."""
 
     def init(
-        key: Array, starts: Array, mixture: Mixture, rounds: Array, moves: Array
+        key: Array, starts: Array, mixture: Mixture, rounds: Array, moves: Array, arcs: AnyArcs = NO_ARCS
     ) -> tuple[State, Counts]:
         points, is_nan = model.evaluate(starts)
-        state = State(locate(mixture, points), mixture, first_pace(rounds, model.dimension, jumps), moves)
+        pace = first_pace(rounds, model.dimension, jumps)
+        state = State(locate(mixture, points), mixture, pace, moves, arcs)
         return state, {"likelihood_evals": jnp.asarray(len(starts)), "nan_evals": is_nan}
 
     def step(key: Array, state: State) -> tuple[State, Any, Counts]:
-        chains, mixture, pace, moves_left = state
+        chains, mixture, pace, moves_left, arcs = state
+        density = Tempered(1.0, arcs)
         move_key, proposal_key = jax.random.split(key)
         stay = jnp.zeros(len(chains.mode), bool)
-        chains, pace, counts = advance(move_key, model, POSTERIOR, mixture, chains, stay, pace)
+        chains, pace, counts = advance(move_key, model, density, mixture, chains, stay, pace)
         origins = jax.tree.map(lambda column: jnp.concatenate([column] * PROPOSALS_PER_MOVE), chains)
-        _, proposed, is_nan = propose(proposal_key, model, POSTERIOR, mixture, origins.mode, origins.points)
+        _, proposed, is_nan = propose(proposal_key, model, density, mixture, origins.mode, origins.points)
         counts["likelihood_evals"] += PROPOSALS_PER_MOVE
         counts["nan_evals"] = counts["nan_evals"].sum() + is_nan.sum()
         own = POSTERIOR(chains.points) - chains.height
         output = chains.points.position, own, proposed.reshape(PROPOSALS_PER_MOVE, -1)
-        return State(chains, mixture, pace, moves_left - 1), output, counts
+        return State(chains, mixture, pace, moves_left - 1, arcs), output, counts
 
     return Algorithm(init, step, lambda state: state.moves_left <= 0)
 

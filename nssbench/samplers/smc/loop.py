@@ -67,7 +67,8 @@ def tempering(
 
     def step(key: Array, state: State) -> tuple[State, Stage, Counts]:
         resample_key, move_key = jax.random.split(key)
-        points, ancestors = state.points, state.ancestors
+        arcs = model.arcs.around(state.points.position)
+        points, ancestors = state.points.fold(arcs), state.ancestors
         centred = points.log_likelihood - points.log_likelihood.max()
         beta = jax.lax.cond(
             jnp.isnan(state.next_beta),
@@ -82,7 +83,8 @@ def tempering(
         else:
             # The weights degenerate with no resampling, while the moved points still track the density.
             cloud = fit_cloud(points.position, jax.nn.softmax((beta - state.beta) * centred))
-        points, tuning, counts = kernel.move(move_key, points, Tempered(beta), cloud, state.tuning)
+        points, tuning, counts = kernel.move(move_key, points, Tempered(beta, arcs), cloud, state.tuning)
+        counts["thin_steps"] = target_ess * jnp.isfinite(centred).sum() <= model.dimension
         moved = State(
             points, ancestors, log_weights, beta, beta + jnp.nan, state.num_temperatures + 1, tuning
         )

@@ -31,10 +31,14 @@ class Tempering(ParticleSampler):
 
     def build(self, model: Model) -> Algorithm:
         model = (model.unconstrained or model) if self.needs_gradient else model
+        model = model.unrolled or model
         kernel = self.kernel(model, self.chain_length(model.dimension))
         return tempering(
             model, kernel, self.num_particles, self.target_ess, self.max_temperatures, self.resamples
         )
+
+    def stored_points(self) -> float:
+        return 2 * self.num_particles
 
     def expected_evals(self, dimension: int, nats: float) -> float:
         # Exact for a Gaussian that narrows by the same factor in every direction.

@@ -9,6 +9,7 @@ from jax import Array
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from nssbench.result import Result
+from nssbench.samplers.arcs import AnyArcs
 from nssbench.samplers.chains.loop import MIN_DRAWS, NUM_PRIOR_DRAWS, summarise_draws
 from nssbench.samplers.driver import Algorithm
 from nssbench.samplers.kernels.kernel import Cloud, Tempered, fit_cloud
@@ -88,11 +89,15 @@ class ParallelTempering(Sampler, SliceSettings):
     def chain_length(self, dimension: int) -> int:
         return self.num_steps or max(MIN_STEPS, dimension // 2)
 
+    def stored_points(self) -> float:
+        return (self.num_warmup + self.num_draws) * self.num_chains
+
     def expected_evals(self, dimension: int, nats: float) -> float:
         moves = (self.num_warmup + self.num_draws) * self.num_chains * self.num_temperatures
         return moves * self.chain_length(dimension) * EVALS_PER_SLICE_STEP
 
     def build(self, model: Model) -> Algorithm:
+        model = model.unrolled or model
         num_steps = self.chain_length(model.dimension)
         kernel = self.slice_kernel(model, num_steps)
         shape = (self.num_temperatures - 1, self.num_chains)
@@ -111,15 +116,17 @@ class ParallelTempering(Sampler, SliceSettings):
                 starts, journeys, Tuning.fresh(betas, factors, self.num_chains), jnp.int32(0)
             ), counts
 
-        def move_rung(key: Array, points: Points, beta: Array, factor: Array) -> tuple[Points, Any, Counts]:
-            return kernel.move(key, points, Tempered(beta), Cloud(points.position[0], factor), ())
+        def move_rung(key: Array, points: Points, beta: Array, factor: Array, arcs: AnyArcs) -> Any:
+            return kernel.move(key, points, Tempered(beta, arcs), Cloud(points.position[0], factor), ())
 
         def step(key: Array, state: State) -> tuple[State, Scan, Counts]:
-            draw_key, move_key, swap_key = jax.random.split(key, 3)
+            draw_key, move_key, swap_key, cut_key = jax.random.split(key, 4)
+            arcs = model.arcs.at_random(cut_key)
+            starts = state.points.fold(arcs)
             betas, factors, *_ = state.tuning
             fresh, draw_counts = model.draw(draw_key, self.num_chains)
             keys = jax.random.split(move_key, shape[0])
-            moved, _, counts = jax.vmap(move_rung)(keys, state.points, betas[1:], factors)
+            moved, _, counts = jax.vmap(move_rung, (0, 0, 0, 0, None))(keys, starts, betas[1:], factors, arcs)
             for name in ("likelihood_evals", "nan_evals"):
                 counts[name] = counts[name].sum() + draw_counts[name].sum()
 
@@ -134,7 +141,7 @@ class ParallelTempering(Sampler, SliceSettings):
                 jnp.any(state.scan + 1 == round_ends),
                 lambda tuning: tuning.next_round(num_steps),
                 lambda tuning: tuning,
-                state.tuning.record(moved.position - state.points.position, rejection),
+                state.tuning.record(moved.position - starts.position, rejection),
             )
             samples = jax.vmap(model.to_sample)(moved.position[-1])
             scan = Scan(samples, rungs.log_likelihood, rejection, jnp.sum(journeys[0] == RETURNING))
