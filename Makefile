@@ -20,7 +20,7 @@ BIN = .venv/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 PJRT_NPROC=1
 
-.PHONY: help reproduce test test-slow test-slurm lint benchmarks
+.PHONY: help reproduce test test-slow test-slurm notebooks lint benchmarks
 .NOTPARALLEL:
 
 help:
@@ -30,6 +30,7 @@ help:
 	@echo "make test        the tests, then every table and figure at toy size"
 	@echo "make test-slow   the tests that take too long for make test"
 	@echo "make test-slurm  sweeps and requeuing on a Slurm of its own; needs slurm-wlm and munge"
+	@echo "make notebooks   runs the notebooks, to show that they work"
 	@echo "make lint        ruff and mypy"
 	@echo "make benchmarks  speed and memory against the peers"
 	@echo "Each installs what it needs into .venv. PYTHON=path chooses the interpreter."
@@ -49,6 +50,10 @@ test-slow: .venv/installed-dev
 
 test-slurm: .venv/installed-dev
 	$(BIN)/python scripts/slurm_cluster.py $(BIN)/pytest tests/test_slurm.py
+
+notebooks: .venv/installed
+	$(INSTALL) ".[notebooks]"
+	PATH="$$PWD/$(BIN):$$PATH" $(BIN)/jupyter execute notebooks/*.ipynb
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

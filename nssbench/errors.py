@@ -2,6 +2,10 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pydantic import ValidationError
 
 
 class UsageError(ValueError):
@@ -23,3 +27,16 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> UsageError:
 def first_line(error: BaseException) -> str:
     """Another library's error, short enough to quote."""
     return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+
+
+def describe(error: "ValidationError") -> str:
+    """The first fault as one line. A union reports each of its options, which are joined."""
+    first, *_ = faults = error.errors()
+    if not first["loc"]:
+        return first["msg"].removeprefix("Value error, ")
+    if first["type"].startswith("missing"):
+        return f"{first['loc'][0]} needs a value"
+    demands = [
+        fault["msg"].removeprefix("Input ") for fault in faults if fault["loc"][:1] == first["loc"][:1]
+    ]
+    return f"{first['loc'][0]}={first['input']!r} {' or '.join(demands)}"

@@ -107,8 +107,7 @@ def combinations():
     for name, case in CASES.items():
         for sampler in SETTINGS:
             for precision in ("float64", "float32"):
-                is_quick = precision == "float64" or case.needs_float64
-                is_quick &= sampler == "nss" or (name, precision) == ("terraces", "float64")
+                is_quick = sampler == "nss" and (precision == "float32") == case.needs_float64
                 yield pytest.param(name, sampler, precision, marks=() if is_quick else pytest.mark.slow)
 
 

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import pydantic
 
-from nssbench.errors import UsageError, first_line
+from nssbench.errors import UsageError, describe, first_line
 from nssbench.runners import catalog
-from nssbench.runners.options import describe
 from nssbench.runners.sources import is_reference
 from nssbench.runners.user_code import bind_settings, loaded
 from nssbench.targets.target import Target

@@ -12,7 +12,7 @@ from pydantic import (
     ValidationError,
 )
 
-from nssbench.errors import UsageError
+from nssbench.errors import UsageError, describe
 
 
 class Options(BaseModel):
@@ -34,16 +34,3 @@ def read_options(**values: Any) -> Options:
         return Options(**values)
     except ValidationError as error:
         raise UsageError(f"Impossible option: {describe(error)}.") from None
-
-
-def describe(error: ValidationError) -> str:
-    """The first fault as one line. A union reports each of its options, which are joined."""
-    first, *_ = faults = error.errors()
-    if not first["loc"]:
-        return first["msg"].removeprefix("Value error, ")
-    if first["type"].startswith("missing"):
-        return f"{first['loc'][0]} needs a value"
-    demands = [
-        fault["msg"].removeprefix("Input ") for fault in faults if fault["loc"][:1] == first["loc"][:1]
-    ]
-    return f"{first['loc'][0]}={first['input']!r} {' or '.join(demands)}"

@@ -4,8 +4,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, NonNegativeFloat, ValidationError
 
-from nssbench.errors import UsageError
-from nssbench.runners.options import describe
+from nssbench.errors import UsageError, describe
 
 MAX_NAME_LENGTH = 200
 

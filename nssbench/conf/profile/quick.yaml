@@ -5,7 +5,7 @@ rules:
   - where: {study: [gym_all], target: [german_credit, sp500, radon_indiana]}
     set: {seeds: 1}
   - where: {study: [gym_all], target: [sp500, radon_indiana]}
-    scale: 0.5
+    scale: 0.4
 
   - where: {study: [gp]}
     set: {seeds: 1}
@@ -16,14 +16,16 @@ rules:
     set: {sampler.num_warmup: 200}
   - where: {study: [gp_ultranest]}
     scale: 0.2
-    set: {target.num_months: 72, max_seconds: 20}
+    set: {target.num_months: 72, max_seconds: 15}
 
   - where: {study: [overhead]}
     set: {seeds: 2}
 
   - where: {tag: [ours], target: [funnel]}
     set: {seeds: 2}
-  - where: {tag: [ours], target: [eight_schools, sp500, radon_indiana, gp_airline, gp_mauna_loa]}
+  - where: {study: [dimension_scaling], tag: [ours]}
+    set: {seeds: 5}
+  - where: {study: [gym_all, gp, gp_ultranest], tag: [ours]}
     set: {seeds: 0}
 
   - where: {study: [ablation_mcmc_steps, scaling, evidence-different-samplers]}
@@ -35,11 +37,11 @@ rules:
   - where: {study: [ablation_mcmc_steps], sampler: [smc_hmc], sampler.num_steps: [1, 10]}
     set: {seeds: 5}
 
-  - where: {study: [scaling], sampler.num_live: [1000], sampler.num_delete: [500, 900]}
+  - where: {study: [scaling], target: [gp_airline], sampler.num_live: [500, 1000], sampler.num_delete: [250, 500, 900]}
     set: {seeds: 1}
-  - where: {study: [scaling], target: [german_credit], sampler.num_live: [1000], sampler.num_delete: [100]}
-    set: {seeds: 1}
-  - where: {study: [scaling], sampler.num_live: [200]}
+  - where: {study: [scaling], tag: [batch], target: [gp_airline], sampler.num_delete: [250]}
+    set: {seeds: 0}
+  - where: {study: [scaling], target: [german_credit], sampler.num_live: [200, 1000], sampler.num_delete: [100, 500, 900]}
     set: {seeds: 1}
 
   - where: {study: [evidence-different-samplers], target.dimension: [2, 10, 30], target.alpha: [0.5]}

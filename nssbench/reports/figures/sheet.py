@@ -143,7 +143,7 @@ def _plain_log_ticks(axis: Axis) -> None:
     # Labels side by side need more room than labels above each other.
     between = (1, 3) if axis is axis.axes.xaxis else (1, 2, 5)
     mantissas = (1,) if decades > 2.3 else between if decades > 0.9 else (1, 2, 3, 5)
-    axis.set_major_locator(ticker.LogLocator(subs=mantissas))
+    axis.set_major_locator(ticker.LogLocator(subs=mantissas) if decades > 0.6 else ticker.MaxNLocator(4))
     axis.set_major_formatter(lambda value, position: _number(value))
     axis.set_minor_formatter(ticker.NullFormatter())
 
