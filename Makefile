@@ -20,13 +20,14 @@ BIN = .venv/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 PJRT_NPROC=1
 
-.PHONY: help reproduce test test-slow test-slurm notebooks lint benchmarks
+.PHONY: help reproduce publish test test-slow test-slurm notebooks lint benchmarks
 .NOTPARALLEL:
 
 help:
 	@echo "make reproduce   the paper's tables and figures, in results/PROFILE"
-	@echo "                 PROFILE=smoke|quick|paper  STUDY=name,name  OUT=folder"
+	@echo "                 PROFILE=smoke|quick|large|paper  STUDY=name,name  OUT=folder"
 	@echo "                 OVERRIDES='device=gpu hydra/launcher=submitit_slurm'"
+	@echo "make publish     the large profile, copied without its samples to results/published"
 	@echo "make test        the tests, then every table and figure at toy size"
 	@echo "make test-slow   the tests that take too long for make test"
 	@echo "make test-slurm  sweeps and requeuing on a Slurm of its own; needs slurm-wlm and munge"
@@ -38,12 +39,16 @@ help:
 reproduce: .venv/installed
 	@set -f; $(BIN)/nssbench reproduce "profile=$$PROFILE" $${STUDY:+"study=$$STUDY"} $${OUT:+"out=$$OUT"} $$OVERRIDES
 
+publish: .venv/installed
+	$(BIN)/nssbench reproduce profile=large
+	$(BIN)/python scripts/publish.py results/large results/published
+
 # Compiling is most of the cost, so all processes share a compile cache that lasts for this run.
 test: .venv/installed-dev
 	@set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; trap 'exit 130' INT TERM; \
 	export JAX_COMPILATION_CACHE_DIR="$$scratch/cache" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0; \
 	$(ONE_THREAD) $(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile; \
-	$(BIN)/nssbench reproduce profile=smoke "out=$$scratch/smoke"
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(BIN)/nssbench reproduce profile=smoke "out=$$scratch/smoke"
 
 test-slow: .venv/installed-dev
 	$(ONE_THREAD) $(BIN)/pytest -n auto --maxprocesses 8 --slow -m slow

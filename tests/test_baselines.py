@@ -152,5 +152,5 @@ def test_the_stepwise_warm_up_tunes_as_blackjaxs_own():
         lambda tuning, step: (adaptation.update(tuning, *step), None), adaptation.init(jnp.ones(2)), steps
     )
     np.testing.assert_allclose(ours.metric.inverse_mass_matrix, tuned["inverse_mass_matrix"], rtol=1e-4)
-    assert ours.step_size == pytest.approx(tuned["step_size"], rel=1e-3)
+    np.testing.assert_allclose(ours.step_size, tuned["step_size"], rtol=1e-3)
     assert adaptation.update(ours, num_warmup, jnp.ones(2), 0.0).step_size == ours.step_size

@@ -27,7 +27,7 @@ def run_and_count(counted):
     ("name", "settings"),
     [
         ("nss", NESTED | {"num_delete": 1}),
-        ("smc_rw", {"num_particles": 10, "num_steps": 3, "replay": True}),
+        pytest.param("smc_rw", {"num_particles": 10, "num_steps": 3, "replay": True}, marks=pytest.mark.slow),
         ("smc_hmc", {"num_particles": 10}),
         ("nuts", {"num_draws": 10, "num_warmup": 10}),
     ],

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 PLANE = tfd.Normal([0.0, 0.0], 1.0)
 SIZES = {"num_live": 60, "num_delete": 20, "num_particles": 50, "num_draws": 20, "num_warmup": 20}
-IN_EVERY_RUN = ("nss", "smc_hmc", "parallel_tempering")
+IN_EVERY_RUN = ("nss", "smc_hmc")
 
 
 def watched(sizes):

@@ -51,6 +51,7 @@ def test_a_population_that_cannot_fit_is_refused_with_its_size(sampler, setting)
         nssbench.run(HEALTHY, sampler, **{setting: 10**12})
 
 
+@pytest.mark.slow
 def test_a_likelihood_too_large_for_a_batch_is_refused_until_it_is_chunked(monkeypatch):
     grid = np.linspace(0, 1, 100_000, dtype=np.float32)
     target = nssbench.Target(PLANE, lambda x: jnp.fft.rfft(jnp.sin(x[0] * grid))[1].real / 1e5)

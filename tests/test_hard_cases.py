@@ -94,6 +94,10 @@ CASES = {
         needs_float64=True,
     ),
 }
+QUICK = [
+    *((name, "float64") for name in ("terraces", "NaN on half", "GPS time")),
+    *((name, "float32") for name in ("mixed scales", "offset", "GPS time", "peak far from zero")),
+]
 SETTINGS = {"nss": {"num_steps": 20}, "nss_plus": {}}
 
 
@@ -104,10 +108,10 @@ def target_of(name):
 
 def combinations():
     """Each costs a compilation, so only `--slow` has them all."""
-    for name, case in CASES.items():
+    for name in CASES:
         for sampler in SETTINGS:
             for precision in ("float64", "float32"):
-                is_quick = sampler == "nss" and (precision == "float32") == case.needs_float64
+                is_quick = sampler == "nss" and (name, precision) in QUICK
                 yield pytest.param(name, sampler, precision, marks=() if is_quick else pytest.mark.slow)
 
 
@@ -140,6 +144,7 @@ def test_the_baselines_are_right_or_warn(name, sampler):
     assert doubts or abs(result.log_z - CASES[name].log_z) <= SIGMAS * error + 1e-12
 
 
+@pytest.mark.slow
 def test_a_stricter_termination_finds_a_spike_on_a_slab():
     def log_likelihood(x):
         return jnp.logaddexp(norm.logpdf(x, 0, 0.1).sum(), math.log(100) + norm.logpdf(x, 0, 1e-4).sum())

@@ -249,7 +249,7 @@ def test_a_host_likelihood_may_return_a_tensor_and_has_no_gradient():
     [
         (lambda x: x["a"], "raised IndexError"),
         (lambda x: x.sum(), r"shape \(\) for 37 points"),
-        (lambda x: x[:, :1], r"shape \(7, 1\)"),
+        (lambda x: x[:, :1], r"shape \(37, 1\)"),
         (lambda x: [None] * len(x), "returned object"),
     ],
 )

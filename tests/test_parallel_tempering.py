@@ -44,6 +44,7 @@ def assert_calibrated(scores):
     assert 0.85 * low < np.sqrt(np.mean(np.square(scores))) < 1.1 * high
 
 
+@pytest.mark.slow
 def test_ln_z_is_unbiased_and_its_error_calibrated():
     assert_calibrated([(run(seed).log_z - LOG_Z) / run(seed).log_z_error for seed in range(NUM_SEEDS)])
     assert run(0).log_z_error < 0.3

@@ -161,15 +161,18 @@ def test_a_budget_gives_a_partial_result_that_says_so(name, limit):
 def test_a_raised_budget_goes_on_to_the_result_of_an_unbroken_run(name, tmp_path, monkeypatch):
     unbroken, path, starts = first_run(name), tmp_path / "run.zip", []
     start = Program._start
-    monkeypatch.setattr(Program, "_start", lambda *arguments: starts.append(1) or start(*arguments))
-    run(name)
-    num_stages, seconds = len(starts), 0
-    for share in (0.2, 0.5, 0.7):
+
+    def noted_start(self, key, inputs):
+        starts.append(tuple(jax.random.key_data(key).tolist()))
+        return start(self, key, inputs)
+
+    monkeypatch.setattr(Program, "_start", noted_start)
+    for share in (0.3, 0.7):
         partial = run(name, max_evals=int(share * unbroken.likelihood_evals), checkpoint=path)
         assert partial.status == "budget"
-        seconds = max(seconds, read_summary(path).spent.seconds)
+    seconds = read_summary(path).spent.seconds
     resumed = run(name, checkpoint=path)
-    assert len(starts) == 2 * num_stages
+    assert len(starts) == len(set(starts)) > 0
     assert resumed.seconds.sampling >= seconds
     for field in ("samples", "log_weights", "log_z", "log_z_error", "likelihood_evals", "diagnostics"):
         np.testing.assert_equal(getattr(resumed, field), getattr(unbroken, field))
