@@ -84,6 +84,12 @@ def test_the_command_continues_a_single_run_and_a_sweeps_run(project, caplog):
     assert execute("max_evals=2000").likelihood_evals < 3000
 
 
+def test_raising_the_budget_that_was_not_reached_keeps_the_checkpoint(project):
+    for seconds in (100, 1000):
+        assert cli.main(["run", *SMALL, "max_evals=3000", f"max_seconds={seconds}", "out=run"]) == 0
+        assert saved_evals(project / "run") >= 3000
+
+
 def test_a_checkpoint_of_other_code_or_a_damaged_one_is_not_used(project, caplog):
     assert cli.main(["run", *SMALL, "max_evals=5000", "out=run"]) == 0
     (saved,) = (project / "run").glob("checkpoint-*.zip")
@@ -100,6 +106,7 @@ def test_a_checkpoint_of_other_code_or_a_damaged_one_is_not_used(project, caplog
     (project / "model.py").write_text(MODEL + "# edited\n")
     assert cli.main(["run", *SMALL, "out=run"]) == 0
     assert "Going on" not in caplog.text
+    assert "of other code or settings" in caplog.text
     assert json.loads((project / "run" / "run.json").read_text())["status"] == "ok"
 
 

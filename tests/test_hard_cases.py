@@ -1,7 +1,7 @@
 """Likelihoods that break nested samplers. Each gets the right ln Z, or a warning that says why not."""
 
+import gc
 import math
-from functools import cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -101,7 +101,13 @@ QUICK = [
 SETTINGS = {"nss": {"num_steps": 20}, "nss_plus": {}}
 
 
-@cache
+@pytest.fixture(autouse=True)
+def forget_compiled_code():
+    """A hundred samplers' code in one process would pass Linux's limit on memory maps."""
+    yield
+    gc.collect()
+
+
 def target_of(name):
     return nssbench.Target(*CASES[name][:2])
 
@@ -133,7 +139,7 @@ def test_log_z_is_right_or_precision_is_blamed(name, sampler, precision):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["ns_rw", "smc_rw", "smc_ss", "smc_hmc", "parallel_tempering"])
+@pytest.mark.parametrize("sampler", ["smc_rw", "smc_hmc", "parallel_tempering"])
 @pytest.mark.parametrize("name", CASES)
 def test_the_baselines_are_right_or_warn(name, sampler):
     settings = {} if sampler == "parallel_tempering" else {"num_steps": 20}

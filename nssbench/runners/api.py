@@ -125,7 +125,7 @@ class Prepared(NamedTuple):
             code = probe.as_text()
             # A host likelihood's code cannot be seen. Its values can, to the digits that machines share.
             values = probe.compile()(key).log_likelihood.tolist() if "callback" in code else []
-        request = [repr(self.sampler), self.options.seed, self.target.periodic]
+        request = [repr(self.sampler), self.options.seed, self.target.periodic, self.options.device]
         return digest([request, package_digest(), code, [f"{value:.6g}" for value in values]])
 
     def execute(
@@ -171,7 +171,9 @@ def prepare(
     devices = choose_devices(options.device, options.num_devices)
     precision = choose_precision(target, options.precision)
     model, names = model_of(target, precision, Batching(options.chunk_size, devices))
-    check_stored_points(sampler.stored_points(), len(names) * model.dtype.itemsize)
+    has_budget = options.max_seconds or options.max_evals
+    num_points = sampler.population if has_budget else sampler.stored_points()
+    check_stored_points(num_points, len(names) * model.dtype.itemsize)
     with jax_scope(precision, devices):
         return Prepared(target, model, names, sampler.resolve(model), options, devices)
 

@@ -18,7 +18,7 @@ from nssbench.runners import catalog, store
 from nssbench.runners.components import load_target
 from nssbench.runners.fingerprint import digest, factory_digest, package_digest
 from nssbench.runners.options import Options
-from nssbench.runners.resume import checkpoint_path, resumed
+from nssbench.runners.resume import checkpoint_path, resume_stored, tidy
 
 if TYPE_CHECKING:
     from nssbench.runners.api import Prepared
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 MICROSECONDS_PER_DIMENSION = 0.005
 SECONDS_TO_SCORE = 0.6
 # A run's checkpoint serves any run that differs from it only in these.
-PACE_OPTIONS = ("max_seconds", "max_evals", "requested_device", "chunk_size")
+BUDGETS = ("max_seconds", "max_evals")
 
 
 class Job(ABC):
@@ -118,7 +118,7 @@ class RunJob(Job):
         labels = {"target": target.about["label"], "sampler": sampler.about["label"]}
         digests = {
             "fingerprint": digest([request, code]),
-            "lineage": digest([request | dict.fromkeys(PACE_OPTIONS), code]),
+            "lineage": digest([request | dict.fromkeys(BUDGETS), code]),
         }
         return request | {"labels": labels, "group": self.group} | digests
 
@@ -137,16 +137,14 @@ class RunJob(Job):
         checkpoint = prepared.checkpoint(checkpoint_path(folder, header), header["lineage"])
         # In a sweep, the same run with a smaller budget has a folder beside this one.
         pattern = f"{self._prefix}-*-seed{self.options.seed}"
-        with resumed(checkpoint, folder.parent.glob(pattern) if folder.name == self.name else ()):
-            result = prepared.execute(progress, checkpoint)
-            truth, precision = prepared.target.truth, prepared.model.dtype.name
-            has_failed = result.status == "failed"
-            floor = {} if has_failed else _floor(self._target_key, self.options.seed, precision)
-            store.save_result(
-                folder, header | {"truth": truth._asdict() if truth else None, "floor": floor}, result
-            )
-        if result.status != "budget":
-            checkpoint.delete()
+        source = resume_stored(checkpoint, folder.parent.glob(pattern) if folder.name == self.name else ())
+        result = prepared.execute(progress, checkpoint)
+        truth, precision = prepared.target.truth, prepared.model.dtype.name
+        floor = {} if result.status == "failed" else _floor(self._target_key, self.options.seed, precision)
+        store.save_result(
+            folder, header | {"truth": truth._asdict() if truth else None, "floor": floor}, result
+        )
+        tidy(checkpoint, source, is_finished=result.status != "budget")
 
     @functools.cached_property
     def _target_key(self) -> str:

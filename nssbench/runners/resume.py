@@ -1,8 +1,7 @@
 """Which checkpoint a run goes on from."""
 
 import logging
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 
 from nssbench.errors import UsageError
@@ -17,16 +16,23 @@ def checkpoint_path(folder: Path, header: Record) -> Path:
     return folder / f"checkpoint-{header['lineage'][:12]}-{header['fingerprint'][:8]}.zip"
 
 
-@contextmanager
-def resumed(checkpoint: Checkpoint, other_folders: Iterable[Path]) -> Iterator[None]:
-    """Goes around a stored run. Once that is stored, a checkpoint in its folder that it outgrew goes."""
+def resume_stored(checkpoint: Checkpoint, other_folders: Iterable[Path]) -> Path | None:
+    """Goes on from the run's own folder or from another, and returns the file that it loaded."""
     folder, pattern = checkpoint.path.parent, f"{checkpoint.path.name.rpartition('-')[0]}-*.zip"
-    source = _load_furthest(
-        checkpoint, (path for each in {folder, *other_folders} for path in each.glob(pattern))
-    )
-    yield
-    if source and source != checkpoint.path and source.parent == folder:
+    for path in folder.glob("checkpoint-*.zip"):
+        if not path.match(pattern):
+            logger.warning(f"The checkpoint {path} is of other code or settings, and is not used.")
+    folders = {folder, *other_folders}
+    return _load_furthest(checkpoint, (path for each in folders for path in each.glob(pattern)))
+
+
+def tidy(checkpoint: Checkpoint, source: Path | None, is_finished: bool) -> None:
+    """Once a result is stored, its folder keeps only a checkpoint that it needs to go on."""
+    is_outgrown = source != checkpoint.path and (is_finished or checkpoint.path.exists())
+    if source and source.parent == checkpoint.path.parent and is_outgrown:
         source.unlink(missing_ok=True)
+    if is_finished:
+        checkpoint.delete()
 
 
 def _load_furthest(checkpoint: Checkpoint, candidates: Iterable[Path]) -> Path | None:

@@ -101,10 +101,9 @@ def make_room(job: Job, folder: Path) -> None:
         # Another sampler's or target's result is one to compare with.
         is_outdated = not stored or all(stored.get(key) == wanted.get(key) for key in ("target", "sampler"))
         place = set_aside(path, is_outdated)
-    print(
-        f"{folder} held a result of other settings or code, or a damaged one. It is now in {place}.",
-        file=sys.stderr,
-    )
+    is_same_run = stored.get("lineage", "") == wanted.get("lineage") and stored.get("status") == "budget"
+    held = "a partial result" if is_same_run else "a result of other settings or code, or a damaged one"
+    print(f"{folder} held {held}. It is now in {place}.", file=sys.stderr)
 
 
 def _lock(folder: Path) -> FileLock:

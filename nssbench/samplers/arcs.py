@@ -43,6 +43,9 @@ class Arcs(NamedTuple):
         shift = jax.random.uniform(key, self.start.shape, self.start.dtype)
         return self._replace(start=self.start - shift * self.period)
 
+    def doubled(self) -> "Arcs":
+        return Arcs(self.start - self.period / 2, 2 * self.period)
+
 
 class NoArcs(NamedTuple):
     """The same methods where nothing is periodic, at no cost."""
@@ -57,6 +60,9 @@ class NoArcs(NamedTuple):
         return self
 
     def at_random(self, key: Array) -> "NoArcs":
+        return self
+
+    def doubled(self) -> "NoArcs":
         return self
 
 

@@ -104,7 +104,7 @@ class Program:
         step_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self._shapes))
         self._capacity = int(np.clip(BUFFER_BYTES // step_bytes, 1, MAX_STEPS_PER_CALL))
         self._structure = jax.tree.structure((state, self._shapes[0]))
-        self._arguments = key, state, *np.zeros(3, np.int32)
+        self._arguments = key, state, *np.zeros(2, np.int32)
         self.init = init.lower().compile()
         self.advance = jax.jit(self._advance).lower(*self._arguments).compile()
         for compiled in (self.init, self.advance):
@@ -123,10 +123,10 @@ class Program:
         state, output, counts = self.algorithm.step(jax.random.fold_in(key, index + 1), state)
         return state, output, jax.tree.map(jnp.sum, counts)
 
-    def _advance(self, key: Array, state: Any, start: Array, max_steps: Array, max_evals: Array) -> Any:
+    def _advance(self, key: Array, state: Any, start: Array, max_evals: Array) -> Any:
         def goes_on(carry: tuple[Any, Any, Array, Array]) -> Array:
             state, _, taken, evals = carry
-            return (taken < max_steps) & (evals < max_evals) & ~self.algorithm.done(state)
+            return (taken < self._capacity) & (evals < max_evals) & ~self.algorithm.done(state)
 
         def step(carry: tuple[Any, Any, Array, Array]) -> tuple[Any, Any, Array, Array]:
             state, buffers, taken, evals = carry
@@ -151,15 +151,16 @@ class Program:
         else:
             run = self._start(key, inputs)
         seconds_per_call = min(SECONDS_PER_CALL, checkpoint.interval if checkpoint else math.inf)
-        max_steps = 1
+        # Steps can differ in cost a thousandfold, so a call is sized in evaluations.
+        evals_that_fit = 1.0
         while not (run.chunks and (run.finished or run.has_spent(control))):
-            steps_per_second = self._call(key, run, max_steps, control.max_evals)
+            evals_left = control.max_evals - run.counts["likelihood_evals"]
+            evals_per_second = self._call(key, run, min(evals_that_fit, evals_left))
             control.progress(run.counts["likelihood_evals"])
             if checkpoint:
                 is_out_of_budget = not run.finished and run.has_spent(control)
                 checkpoint.update(lambda: run.as_stage(signature), run.finished, is_out_of_budget)
-            seconds = min(seconds_per_call, control.max_seconds - run.seconds)
-            max_steps = int(np.clip(seconds * steps_per_second, 1, self._capacity))
+            evals_that_fit = evals_per_second * min(seconds_per_call, control.max_seconds - run.seconds)
         return run.as_trace()
 
     def _signature(self, key: Array, inputs: Any) -> str:
@@ -174,11 +175,11 @@ class Program:
         check_prior_draws(counts)
         return _Progress(state, [], counts, False, time.perf_counter() - started)
 
-    def _call(self, key: Array, run: _Progress, max_steps: int, max_evals: float) -> float:
-        """Adds one compiled call to the run, and returns its steps a second."""
+    def _call(self, key: Array, run: _Progress, max_evals: float) -> float:
+        """Adds one compiled call to the run, and returns its evaluations a second."""
         started = time.perf_counter()
-        evals_left = np.clip(max_evals - run.counts["likelihood_evals"], 1, MAX_EVALS_PER_CALL)
-        limits = np.array([run.counts["steps"], max_steps, evals_left], np.int32)
+        evals_before = run.counts["likelihood_evals"]
+        limits = np.array([run.counts["steps"], np.clip(max_evals, 1, MAX_EVALS_PER_CALL)], np.int32)
         # From the host, the state reaches the next call however that lays it out over the devices.
         run.state, buffers, taken, finished = jax.device_get(self.advance(key, run.state, *limits))
         taken, run.finished = int(taken), bool(finished)
@@ -187,7 +188,7 @@ class Program:
         run.counts.update({name: int(rows.sum(dtype=np.int64)) for name, rows in counts.items()}, steps=taken)
         seconds = time.perf_counter() - started
         run.seconds += seconds
-        return taken / seconds
+        return (run.counts["likelihood_evals"] - evals_before) / seconds
 
     def compile_replay(self, pilot: Trace) -> Callable[[Array], Trace]:
         """A run over the pilot's schedule as one `lax.scan`, with no stopping rule and no adaptation."""

@@ -29,6 +29,11 @@ class Sampler(BaseModel):
         """A rough cost in likelihood calls, for ordering jobs and estimating their time."""
         raise NotImplementedError
 
+    @property
+    def population(self) -> int:
+        """The points that even the shortest run keeps in memory."""
+        return max(getattr(self, name, 0) for name in ("num_live", "num_particles", "num_chains"))
+
     def stored_points(self) -> float:
         """The fewest points that a whole run keeps in memory, where the settings tell."""
         return 0

@@ -22,10 +22,14 @@ class NUTS(Chains):
     needs_gradient = True
 
     def space(self, model: Model) -> Model:
-        return model.unconstrained or model
+        model = model.unconstrained or model
+        return model.unrolled or model
 
     def transition(self, model: Model) -> Transition:
         adaptation = window_adaptation(self.num_warmup, self.target_acceptance)
+
+        # The copy of a peak that is nearest to any start lies whole within these two turns.
+        arcs = model.arcs.doubled()
 
         def init_chain(position: Array) -> Any:
             return (blackjax.nuts.init(position, model.log_posterior), adaptation.init(position)), _costs(1)
@@ -39,6 +43,7 @@ class NUTS(Chains):
                 max_num_doublings=self.max_doublings,
             )
             state, info = nuts.step(key, state)
+            state = state._replace(position=arcs.fold(state.position))
             tuning = adaptation.update(tuning, index, state.position, info.acceptance_rate)
             counts = _costs(info.num_integration_steps)
             counts["divergences"] = info.is_divergent & (index >= self.num_warmup)

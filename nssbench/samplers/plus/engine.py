@@ -56,7 +56,7 @@ class Engine:
         count = np.int32(1)
         self.nested = Program(nested._replace(init=init), count)
         self._fit = jax.jit(_fit).lower(block, block[0], block[0, 0]).compile()
-        mixture = self._fit.out_info
+        mixture = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self._fit.out_info)
         self._locate = jax.jit(Mixture.locate).lower(mixture, block).compile()
         self._arcs_around = jax.jit(model.arcs.around).lower(block).compile()
         starts = block[: self.num_chains]
