@@ -40,11 +40,12 @@ def cell(target, sampler, num_seeds, num_live):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("samplers", nargs="*", default=SAMPLERS)
+    parser.add_argument("--target", choices=["Gaussian", "mixture", "banana"], help="by default, all")
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--num-live", type=int, default=100)
     options = parser.parse_args()
     print(f"Of {options.seeds} runs, those within one error, within two, and (warned).\n")
-    known = targets()
+    known = {name: target for name, target in targets().items() if name.startswith(options.target or "")}
     print("| sampler |", " | ".join(known), "|\n" + "| --- " * (len(known) + 1) + "|")
     for sampler in options.samplers:
         cells = [cell(target, sampler, options.seeds, options.num_live) for target in known.values()]

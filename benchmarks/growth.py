@@ -69,7 +69,7 @@ def in_own_process(function, *arguments):
         return np.array(pool.submit(function, *arguments).result())
 
 
-def main():
+def growth():
     print("| ten times the | work | stored points | time | peak memory | peak MB |\n" + "| --- " * 6 + "|")
     usual = in_own_process(gaussian_run, 10, 1000)
     for label, small, large in [
@@ -79,7 +79,10 @@ def main():
     ]:
         ratios = ["" if np.isnan(ratio) else f"{ratio:.1f}×" for ratio in large / small]
         print(f"| {label} |", " | ".join(ratios), f"| {large[-1]:.0f} |", flush=True)
-    print("\n| target | sampler | settings | peak MB |\n" + "| --- " * 4 + "|")
+
+
+def largest():
+    print("| target | sampler | settings | peak MB |\n" + "| --- " * 4 + "|")
     for target, sampler, settings in LARGE:
         shown = ", ".join(f"{key}={value}" for key, value in settings.items())
         peak = in_own_process(large_run, target, sampler, settings)
@@ -87,4 +90,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    growth()
+    print()
+    largest()

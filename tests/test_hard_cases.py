@@ -144,8 +144,8 @@ def test_log_z_is_right_or_precision_is_blamed(name, sampler, precision):
 def test_the_baselines_are_right_or_warn(name, sampler):
     settings = {} if sampler == "parallel_tempering" else {"num_steps": 20}
     result = nssbench.run(target_of(name), sampler, precision="float64", **settings)
-    # Each temperature of SMC adds a variance of 0.11 / m.
-    error = result.log_z_error or math.sqrt(result.diagnostics["steps"] * 0.11 / 1000)
+    # SMC states no error. With n effective ancestors it can reach 1/√n (Chan and Lai 2013).
+    error = result.log_z_error or result.diagnostics.get("effective_ancestors", math.inf) ** -0.5
     doubts = [warning for warning in result.warnings if "was NaN in" not in warning]
     assert doubts or abs(result.log_z - CASES[name].log_z) <= SIGMAS * error + 1e-12
 
