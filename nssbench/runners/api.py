@@ -172,7 +172,7 @@ def prepare(
     precision = choose_precision(target, options.precision)
     model, names = model_of(target, precision, Batching(options.chunk_size, devices))
     has_budget = options.max_seconds or options.max_evals
-    num_points = sampler.population if has_budget else sampler.stored_points()
+    num_points = sampler.population_size if has_budget else sampler.stored_points()
     check_stored_points(num_points, len(names) * model.dtype.itemsize)
     with jax_scope(precision, devices):
         return Prepared(target, model, names, sampler.resolve(model), options, devices)

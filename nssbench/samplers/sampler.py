@@ -30,7 +30,7 @@ class Sampler(BaseModel):
         raise NotImplementedError
 
     @property
-    def population(self) -> int:
+    def population_size(self) -> int:
         """The points that even the shortest run keeps in memory."""
         return max(getattr(self, name, 0) for name in ("num_live", "num_particles", "num_chains"))
 
