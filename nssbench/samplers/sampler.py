@@ -32,7 +32,7 @@ class Sampler(BaseModel):
     @property
     def population_size(self) -> int:
         """The points that even the shortest run keeps in memory."""
-        return max(getattr(self, name, 0) for name in ("num_live", "num_particles", "num_chains"))
+        return max(getattr(self, name, None) or 0 for name in ("num_live", "num_particles", "num_chains"))
 
     def stored_points(self) -> float:
         """The fewest points that a whole run keeps in memory, where the settings tell."""
