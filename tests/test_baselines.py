@@ -87,6 +87,7 @@ def test_tempering_that_stops_short_fails():
     assert any("stopped at β" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "settings"),
     [("nss", {"num_live": 200, "num_delete": 20}), ("smc_irmh", {"num_particles": NUM_PARTICLES})],

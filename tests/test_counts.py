@@ -29,7 +29,7 @@ def run_and_count(counted):
         ("nss", NESTED | {"num_delete": 1}),
         pytest.param("smc_rw", {"num_particles": 10, "num_steps": 3, "replay": True}, marks=pytest.mark.slow),
         ("smc_hmc", {"num_particles": 10}),
-        ("nuts", {"num_draws": 10, "num_warmup": 10}),
+        pytest.param("nuts", {"num_draws": 10, "num_warmup": 10}, marks=pytest.mark.slow),
     ],
 )
 def test_every_evaluation_is_counted(name, settings, run_and_count, monkeypatch):
