@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from filelock import FileLock
+
 from nssbench.errors import UsageError
 
 FORMAT_VERSION = 1
@@ -35,6 +37,11 @@ def atomic_file(path: Path) -> Iterator[IO[bytes]]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def folder_lock(folder: Path) -> FileLock:
+    """Held by whoever changes a run's result or checkpoint. Taking it twice in one process deadlocks."""
+    return FileLock(folder / ".lock")
 
 
 def remove_partials(path: Path) -> None:

@@ -6,10 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from filelock import FileLock
-
 from nssbench.errors import MissingPackage
-from nssbench.records import read_record
+from nssbench.records import folder_lock, read_record
 from nssbench.runners.jobs import Job, RunJob
 from nssbench.runners.options import Options
 from nssbench.runners.store import make_folder, set_aside
@@ -33,7 +31,7 @@ class Task(NamedTuple):
 
     def record_failure(self, error: str) -> None:
         """Unless another process has stored a result here meanwhile, of whatever code."""
-        with _lock(self.folder):
+        with folder_lock(self.folder):
             stored = read_record(self.folder / self.job.record_file)
             if not stored or "error" in stored:
                 self.job.record_failure(self.folder, error)
@@ -94,7 +92,7 @@ def make_room(job: Job, folder: Path) -> None:
     path, wanted = folder / job.record_file, job.header
     if not path.exists():
         return
-    with _lock(folder):
+    with folder_lock(folder):
         stored = read_record(path) or {}
         if not path.exists() or "error" in stored or job.is_stored(folder):
             return
@@ -104,8 +102,3 @@ def make_room(job: Job, folder: Path) -> None:
     is_same_run = stored.get("lineage", "") == wanted.get("lineage") and stored.get("status") == "budget"
     held = "a partial result" if is_same_run else "a result of other settings or code, or a damaged one"
     print(f"{folder} held {held}. It is now in {place}.", file=sys.stderr)
-
-
-def _lock(folder: Path) -> FileLock:
-    """The one that is held while a result is saved."""
-    return FileLock(folder / ".lock")

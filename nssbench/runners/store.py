@@ -7,7 +7,6 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock
 
 from nssbench.errors import UsageError
 from nssbench.records import (
@@ -16,6 +15,7 @@ from nssbench.records import (
     SUPERSEDED_FOLDER,
     Record,
     atomic_file,
+    folder_lock,
     read_record,
     remove_partials,
     write_record,
@@ -41,7 +41,7 @@ def save_result(folder: Path, header: Record, result: Result) -> None:
     scalars |= scalars.pop("environment")
     folder.mkdir(parents=True, exist_ok=True)
     # The lock keeps one process's samples from ending up beside another's record.
-    with FileLock(folder / ".lock"):
+    with folder_lock(folder):
         earlier = read_record(folder / RUN_FILE)
         if earlier and "error" not in earlier and earlier.get("fingerprint") != header.get("fingerprint"):
             set_aside(folder / RUN_FILE)

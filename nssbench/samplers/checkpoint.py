@@ -14,9 +14,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from filelock import FileLock
 
-from nssbench.records import atomic_file, remove_partials
+from nssbench.records import atomic_file, folder_lock, remove_partials
 
 MAX_SHARE_OF_TIME = 0.04
 UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
@@ -107,7 +106,7 @@ class Checkpoint:
             self._due = now + max(self.interval, (now - started) / MAX_SHARE_OF_TIME)
 
     def delete(self) -> None:
-        with FileLock(self.path.with_name(".lock")):
+        with folder_lock(self.path.parent):
             remove_partials(self.path)
             self.path.unlink(missing_ok=True)
 
@@ -117,7 +116,7 @@ class Checkpoint:
             sum(stage.seconds for stage in self._stages),
         )
         stages = [[*stage[:-1], len(stage.arrays)] for stage in self._stages]
-        with FileLock(self.path.with_name(".lock")):
+        with folder_lock(self.path.parent):
             remove_partials(self.path)
             with atomic_file(self.path) as file, zipfile.ZipFile(file, "w") as archive:
                 archive.writestr("summary.json", json.dumps(Saved(self.identity, self.budget, spent)))
