@@ -152,7 +152,7 @@ def test_a_budget_gives_a_partial_result_that_says_so(name, limit):
     whole = first_run(name).likelihood_evals
     partial = run(name, **{limit: whole // 3 if limit == "max_evals" else 1e-9})
     assert partial.status == "budget"
-    assert any("budget" in warning for warning in partial.warnings)
+    assert any(f"budget {limit}=" in warning for warning in partial.warnings)
     assert partial.likelihood_evals < 0.8 * whole
     assert_well_formed(partial)
 

@@ -16,6 +16,11 @@ def resample(rng: np.random.Generator, samples: np.ndarray, log_weights: np.ndar
     large exact sample scores the same as `size` exact draws.
     """
     order = rng.permutation(len(samples))
-    edges = np.cumsum(softmax(np.asarray(log_weights, np.float64)[order]))
-    chosen = np.searchsorted(edges / edges[-1], (rng.random() + np.arange(size)) / size, side="right")
+    chosen = systematic(rng, softmax(np.asarray(log_weights, np.float64)[order]), size)
     return samples[rng.permutation(order[chosen])].astype(np.float64)
+
+
+def systematic(rng: np.random.Generator, odds: np.ndarray, size: int) -> np.ndarray:
+    """Indices in proportion to their odds. Any stretch of neighbours gets its share to within one."""
+    edges = np.cumsum(odds)
+    return np.searchsorted(edges / edges[-1], (rng.random() + np.arange(size)) / size, side="right")

@@ -137,7 +137,7 @@ class Prepared(NamedTuple):
             with disk_cache_hits() as hits, callback_errors():
                 result = self.sampler.sample(self.model, make_key(self.options.seed), control)
             started = time.perf_counter()
-            check_health(result, self.model)
+            check_health(result, self.model, control)
             if math.isfinite(result.ess):
                 self._analyse(result)
         result.seconds.analysis += time.perf_counter() - started

@@ -57,3 +57,9 @@ class Batching(NamedTuple):
         sharded = jax.shard_map(on_one_device, mesh=mesh, in_specs=by_row, out_specs=by_row, check_vma=False)
         padded = jnp.concatenate([rows, rows[: -len(rows) % len(self.devices)]])
         return jax.tree.map(lambda output: output[: len(rows)], sharded(padded))
+
+
+def in_blocks(function: Callable[[np.ndarray], Array], rows: np.ndarray, size: int) -> np.ndarray:
+    """Calls it on blocks of one size, so that another number of rows compiles nothing."""
+    blocks = np.resize(rows, (-(-len(rows) // size), size, rows.shape[1]))
+    return np.concatenate([function(block) for block in blocks])[: len(rows)]

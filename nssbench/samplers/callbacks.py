@@ -1,11 +1,14 @@
-"""Carries an exception in a host callback past the compiled code between it and the caller.
+"""Carries the values and the exceptions of users' host code past the compiled code around it.
 
-JAX logs such an exception, and raises in its place a runtime error that quotes the whole traceback.
+JAX logs a callback's exception, and raises in its place a runtime error that quotes the whole traceback.
 """
 
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
 
 # Not local to a thread, as a callback may run on any.
 _failures: list[BaseException] = []
@@ -13,6 +16,11 @@ _failures: list[BaseException] = []
 logging.getLogger("jax._src.callback").addFilter(
     lambda record: not (record.exc_info and record.exc_info[1] in _failures)
 )
+
+
+def as_numpy(values: Any, dtype: Any = None) -> np.ndarray:
+    """Takes a PyTorch tensor too, on any device and in any graph."""
+    return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values, dtype)
 
 
 @contextmanager

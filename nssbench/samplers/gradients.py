@@ -27,11 +27,9 @@ def check_gradient_values(model: Model) -> None:
     def probe(key: Array) -> tuple[Array, Array]:
         return jax.value_and_grad(model.log_likelihood)(model.sample_prior(key))
 
-    if check_gradient_values not in model.compiled:
-        # One at a time, so that this needs no more memory than any sampler.
-        probe_all = jax.jit(lambda key: jax.lax.map(probe, jax.random.split(key, NUM_PROBES)))
-        model.compiled[check_gradient_values] = jax.device_get(probe_all(make_key(0)))
-    values, gradients = model.compiled[check_gradient_values]
+    # One at a time, so that this needs no more memory than any sampler.
+    probe_all = jax.jit(lambda key: jax.lax.map(probe, jax.random.split(key, NUM_PROBES)))
+    values, gradients = model.cached(check_gradient_values, lambda: jax.device_get(probe_all(make_key(0))))
     finite = np.isfinite(values)
     matters = finite & (values >= values[finite].max(initial=-np.inf) - NEGLIGIBLE_NATS)
     if num_bad := np.isnan(gradients[matters]).any(axis=1).sum():

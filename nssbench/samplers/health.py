@@ -7,6 +7,7 @@ import numpy as np
 from nssbench.metrics.insertion import insertion_p_value
 from nssbench.metrics.weights import resample
 from nssbench.result import Result
+from nssbench.samplers.driver import Control
 from nssbench.samplers.model import Model
 
 # Rounding at a contour or a boundary causes a rare null move in a healthy run.
@@ -19,14 +20,14 @@ MIN_RESOLVED_STEPS = 4
 DRAWS_PER_DIMENSION = 20
 
 
-def check_health(result: Result, model: Model) -> None:
+def check_health(result: Result, model: Model, control: Control) -> None:
     """Adds warnings to the result, and fails it if its numbers are not numbers."""
     result.warnings += model.warnings
     _check_counters(result)
     if result.status == "budget":
-        result.warnings.append(
-            "The budget ended the run early, so the result is partial. Raise max_seconds or max_evals."
-        )
+        is_evals = result.likelihood_evals >= control.max_evals or control.max_seconds == math.inf
+        limit = f"max_evals={control.max_evals:.0f}" if is_evals else f"max_seconds={control.max_seconds:g}"
+        result.warnings.append(f"The budget {limit} ended the run early, so the result is partial. Raise it.")
     if math.isfinite(result.log_z or 0.0) and math.isfinite(result.ess):
         _check_insertions(result)
         _check_precision(result, model)

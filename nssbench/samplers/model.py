@@ -1,8 +1,9 @@
 """All that a sampler sees of a target: a prior and a likelihood over flat vectors."""
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax import Array
 
 from nssbench.samplers.arcs import NO_ARCS, AnyArcs
 
+Made = TypeVar("Made")
 Counts = dict[str, Array]
 """Counters by name. The driver adds them up over chains and steps."""
 
@@ -70,6 +72,16 @@ class Model:
     arcs: AnyArcs = NO_ARCS
     warnings: tuple[str, ...] = ()
     compiled: dict[Any, Any] = field(default_factory=dict)
+
+    def cached(self, key: Hashable, make: Callable[[], Made]) -> Made:
+        if key not in self.compiled:
+            self.compiled[key] = make()
+        return self.compiled[key]
+
+    def timed(self, key: Hashable, make: Callable[[], Made]) -> tuple[Made, float]:
+        """`cached`, and the seconds that making it took: 0 if the model already had it."""
+        is_new, started = key not in self.compiled, time.perf_counter()
+        return self.cached(key, make), is_new * (time.perf_counter() - started)
 
     def evaluate(self, positions: Array) -> tuple[Points, Array]:
         """One batched likelihood call. Also returns where it gave NaN inside the prior's support."""

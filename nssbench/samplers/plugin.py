@@ -13,10 +13,11 @@ from scipy.special import log_softmax
 from nssbench.errors import UsageError, unknown_name
 from nssbench.metrics.weights import kish_ess
 from nssbench.result import Result, Seconds
+from nssbench.samplers.callbacks import as_numpy
 from nssbench.samplers.driver import Control
+from nssbench.samplers.meter import Meter
 from nssbench.samplers.model import Model
-from nssbench.samplers.peers.meter import Meter
-from nssbench.samplers.problem import Problem, Tally, as_numpy, to_samples
+from nssbench.samplers.problem import Problem, Tally, to_samples
 from nssbench.samplers.sampler import Sampler
 
 KEYS = ("samples", "log_weights", "log_z", "log_z_error", "ess")

@@ -12,9 +12,10 @@ from jax import Array
 from jax.core import Tracer
 
 from nssbench.errors import UsageError, first_line
+from nssbench.samplers.callbacks import as_numpy
 from nssbench.samplers.keys import make_key
+from nssbench.samplers.meter import Meter
 from nssbench.samplers.model import Model
-from nssbench.samplers.peers.meter import Meter
 
 # Each batch size compiles anew, so after this many the rest are padded to a power of two.
 MAX_BATCH_SIZES = 8
@@ -167,14 +168,7 @@ class Problem:
         return size if size in self._batch_sizes else 1 << max(size - 1, 0).bit_length()
 
     def _compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        if function not in self._model.compiled:
-            self._model.compiled[function] = jax.jit(functools.partial(function, self._model))
-        return self._model.compiled[function]
-
-
-def as_numpy(values: Any, dtype: Any) -> np.ndarray:
-    """Takes a PyTorch tensor too, on any device and in any graph."""
-    return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values, dtype)
+        return self._model.cached(function, lambda: jax.jit(functools.partial(function, self._model)))
 
 
 def _draw(model: Model, keys: Array) -> Array:

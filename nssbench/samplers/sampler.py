@@ -53,25 +53,16 @@ class Sampler(BaseModel):
 
     def compile(self, model: Model) -> tuple[Program, float]:
         """The compiled program, and the seconds that it took: 0 if the model already had it."""
-        if self in model.compiled:
-            return model.compiled[self], 0.0
         if self.needs_gradient:
             check_gradient_values(model)
-        started = time.perf_counter()
-        model.compiled[self] = Program(self.build(model))
-        return model.compiled[self], time.perf_counter() - started
+        return model.timed(self, lambda: Program(self.build(model)))
 
 
-class ParticleSampler(Sampler):
-    """A population moved by short Markov chains of `num_steps` steps, the paper's p.
-
-    With `replay`, a pilot run finds the schedule, and the result comes from a second run that
-    follows it. The costs cover both runs; `diagnostics["replay_seconds"]` is the second's time.
-    """
+class MovesInChains(Sampler):
+    """Moves each point by a short Markov chain of `num_steps` steps, the paper's p."""
 
     num_steps: PositiveInt | None
     steps_per_dimension: PositiveInt
-    replay: bool
 
     def resolve(self, model: Model) -> Self:
         num_steps = self.chain_length(model.dimension)
@@ -79,6 +70,16 @@ class ParticleSampler(Sampler):
 
     def chain_length(self, dimension: int) -> int:
         return self.num_steps or self.steps_per_dimension * dimension
+
+
+class ParticleSampler(MovesInChains):
+    """A population that follows a schedule of thresholds or temperatures.
+
+    With `replay`, a pilot run finds the schedule, and the result comes from a second run that
+    follows it. The costs cover both runs; `diagnostics["replay_seconds"]` is the second's time.
+    """
+
+    replay: bool
 
     def sample(self, model: Model, key: jax.Array, control: Control) -> Result:
         if not self.replay:

@@ -14,6 +14,7 @@ from scipy.special import ndtri
 from tensorflow_probability.substrates import jax as tfp
 
 from nssbench.errors import UsageError, first_line
+from nssbench.samplers.batching import in_blocks
 from nssbench.samplers.layout import Layout
 from nssbench.samplers.model import Model
 
@@ -47,8 +48,5 @@ def log_likelihood_at(model: Model, scores: Array) -> Array:
 
 def samples_at(model: Model, units: np.ndarray) -> np.ndarray:
     """Rows of the unit cube in the prior's own coordinates."""
-    if samples_at not in model.compiled:
-        model.compiled[samples_at] = jax.jit(jax.vmap(lambda row: model.to_sample(model.from_normal(row))))
-    # Blocks of one size, so that a run of another length compiles nothing.
-    scores = np.resize(ndtri(units).astype(model.dtype), (-(-len(units) // BLOCK), BLOCK, model.dimension))
-    return np.concatenate([model.compiled[samples_at](block) for block in scores])[: len(units)]
+    to_samples = jax.jit(jax.vmap(lambda row: model.to_sample(model.from_normal(row))))
+    return in_blocks(model.cached(samples_at, lambda: to_samples), ndtri(units).astype(model.dtype), BLOCK)

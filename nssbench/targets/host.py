@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from nssbench.errors import UsageError, first_line
-from nssbench.samplers.callbacks import report_failure
+from nssbench.samplers.callbacks import as_numpy, report_failure
 
 
 def host_likelihood(function: Callable[[Any], Any]) -> Callable[[Any], Array]:
@@ -53,8 +53,7 @@ def host_likelihood(function: Callable[[Any], Any]) -> Callable[[Any], Array]:
 
 def _call(function: Callable[[Any], Any], points: Any, size: int) -> np.ndarray:
     try:
-        values = function(points)
-        values = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
+        values = as_numpy(function(points))
     except Exception as error:
         raise UsageError(
             f"The host likelihood raised {first_line(error)}. It gets a batch of {size} points as NumPy "

@@ -39,22 +39,24 @@ class Transition(NamedTuple):
     step: Callable[[Array, Any, Array], tuple[Any, Move, Counts]]
 
 
-class Chains(Sampler):
+class ChainSettings(Sampler):
     """Each chain starts at a prior draw of finite likelihood, and keeps `num_draws` after its warm-up."""
 
     num_draws: Annotated[int, Field(ge=MIN_DRAWS)]
     num_warmup: NonNegativeInt
     num_chains: PositiveInt
 
+    def stored_points(self) -> float:
+        return (self.num_warmup + self.num_draws) * self.num_chains
+
+
+class Chains(ChainSettings):
     def space(self, model: Model) -> Model:
         """The form of the model in which the chains move."""
         raise NotImplementedError
 
     def transition(self, model: Model) -> Transition:
         raise NotImplementedError
-
-    def stored_points(self) -> float:
-        return (self.num_warmup + self.num_draws) * self.num_chains
 
     def build(self, model: Model) -> Algorithm:
         model = self.space(model)

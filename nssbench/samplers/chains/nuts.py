@@ -57,7 +57,7 @@ class NUTS(Chains):
         return Transition(lambda starts, prior_draws: jax.lax.map(init_chain, starts.position), step)
 
     def expected_evals(self, dimension: int, nats: float) -> float:
-        return COST_PER_DRAW * self.num_chains * (self.num_warmup + self.num_draws)
+        return COST_PER_DRAW * self.stored_points()
 
 
 def _costs(leapfrogs: Any) -> Counts:

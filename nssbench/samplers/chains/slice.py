@@ -30,4 +30,4 @@ class Slice(Chains, SliceSettings):
         return Transition(lambda starts, prior_draws: ((starts, fit_cloud(prior_draws.position)), {}), step)
 
     def expected_evals(self, dimension: int, nats: float) -> float:
-        return COST_PER_DRAW * self.num_chains * (self.num_warmup + self.num_draws)
+        return COST_PER_DRAW * self.stored_points()

@@ -1,6 +1,6 @@
 """The nested samplers: one outer loop, each with its own inner kernel."""
 
-from typing import ClassVar, Literal, Self
+from typing import Literal, Self
 
 from pydantic import PositiveFloat, PositiveInt, model_validator
 
@@ -11,28 +11,14 @@ from nssbench.samplers.kernels.metropolis import random_walk_kernel
 from nssbench.samplers.kernels.slice_settings import EVALS_PER_SLICE_STEP, SliceSettings
 from nssbench.samplers.model import Model
 from nssbench.samplers.nested.loop import nested_sampling
+from nssbench.samplers.nested.settings import NestedSettings, check_survivors
 from nssbench.samplers.sampler import ParticleSampler
 
 
-def check_survivors(num_live: int, num_delete: int) -> None:
-    if num_delete >= num_live:
-        raise ValueError(
-            f"num_delete={num_delete} leaves no survivor among num_live={num_live}; "
-            "lower num_delete, to a tenth of num_live for example"
-        )
+class Nested(NestedSettings, ParticleSampler):
+    """`num_delete` is the paper's k."""
 
-
-class Nested(ParticleSampler):
-    """`num_live` is the paper's m and `num_delete` its k.
-
-    A run stops when ln of the live points' mean likelihood times the remaining volume, less ln Z
-    so far, falls below `termination`.
-    """
-
-    num_live: PositiveInt
     num_delete: PositiveInt
-    termination: float
-    evals_per_step: ClassVar[float] = 1
 
     @model_validator(mode="after")
     def _leaves_survivors(self) -> Self:
@@ -46,12 +32,6 @@ class Nested(ParticleSampler):
         model = model.unrolled or model
         kernel = self.kernel(model, self.chain_length(model.dimension))
         return nested_sampling(model, kernel, self.num_live, self.num_delete, self.termination)
-
-    def stored_points(self) -> float:
-        return self.num_live * (1 + max(-self.termination, 0))
-
-    def expected_evals(self, dimension: int, nats: float) -> float:
-        return self.num_live * (nats - self.termination) * self.chain_length(dimension) * self.evals_per_step
 
 
 class NSS(Nested, SliceSettings):

@@ -4,9 +4,9 @@ from typing import Literal
 
 import numpy as np
 
+from nssbench.samplers.meter import Meter
 from nssbench.samplers.model import Model
 from nssbench.samplers.peers.host_likelihood import HostLikelihood
-from nssbench.samplers.peers.meter import Meter
 from nssbench.samplers.peers.peer import CubeRun, Peer
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from nssbench.samplers.driver import check_prior_draws
+from nssbench.samplers.meter import Meter
 from nssbench.samplers.model import Model
-from nssbench.samplers.peers.meter import Meter
 from nssbench.samplers.unit_cube import log_likelihood_at
 
 
@@ -60,8 +60,6 @@ def check_first_batch(log_likelihood: np.ndarray) -> None:
 
 
 def _compile(model: Model, size: int) -> Callable[[np.ndarray], jax.Array]:
-    if (HostLikelihood, size) not in model.compiled:
-        batched = jax.jit(jax.vmap(functools.partial(log_likelihood_at, model)))
-        scores = jax.ShapeDtypeStruct((size, model.dimension), model.dtype)
-        model.compiled[HostLikelihood, size] = batched.lower(scores).compile()
-    return model.compiled[HostLikelihood, size]
+    batched = jax.jit(jax.vmap(functools.partial(log_likelihood_at, model)))
+    scores = jax.ShapeDtypeStruct((size, model.dimension), model.dtype)
+    return model.cached((HostLikelihood, size), lambda: batched.lower(scores).compile())

@@ -18,9 +18,9 @@ from tensorflow_probability.substrates import jax as tfp
 
 from nssbench.metrics.evidence import NestedRun, log_live_share
 from nssbench.samplers.driver import SECONDS_PER_CALL
+from nssbench.samplers.meter import Meter
 from nssbench.samplers.model import Model
 from nssbench.samplers.peers.host_likelihood import check_first_batch
-from nssbench.samplers.peers.meter import Meter
 from nssbench.samplers.peers.peer import CubeRun, Peer
 from nssbench.samplers.unit_cube import log_likelihood_at
 
@@ -48,11 +48,10 @@ class Jaxns(Peer):
         from jaxns.constrained_sampler import UniDimSliceSampler
         from jaxns.depth_condition import DepthCondition
 
-        if Jaxns not in model.compiled:
-            model.compiled[Jaxns] = _as_jaxns_model(model)
+        jaxns_model = model.cached(Jaxns, lambda: _as_jaxns_model(model))
         with jax.enable_x64():
             sampler = core.NestedSampler(
-                model.compiled[Jaxns],
+                jaxns_model,
                 root_allocation_degree=self.num_live,
                 replacement_width=self.num_chains,
                 sampler=UniDimSliceSampler(num_slices=self.chain_length(model.dimension)),

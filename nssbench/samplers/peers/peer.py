@@ -9,16 +9,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
-from pydantic import PositiveInt
 from scipy.special import log_softmax
 
 from nssbench.errors import MissingPackage, UsageError, first_line
 from nssbench.metrics.weights import kish_ess
 from nssbench.result import Result
 from nssbench.samplers.driver import Control
+from nssbench.samplers.meter import Meter
 from nssbench.samplers.model import Model
-from nssbench.samplers.peers.meter import Meter
-from nssbench.samplers.sampler import Sampler
+from nssbench.samplers.nested.settings import NestedSettings
 from nssbench.samplers.unit_cube import check_unit_cube, samples_at
 
 
@@ -32,17 +31,11 @@ class CubeRun(NamedTuple):
     diagnostics: dict[str, Any]
 
 
-class Peer(Sampler):
-    """The settings mean what they do for `nss`. A subclass names its `package` and `explore`s the cube."""
+class Peer(NestedSettings):
+    """A subclass names its `package` and `explore`s the cube."""
 
-    num_live: PositiveInt
-    termination: float
-    num_steps: PositiveInt | None
-    steps_per_dimension: PositiveInt
     has_checkpoints = False
     package: ClassVar[str]
-    # A slice step's rough cost in likelihood calls, the library's own overhead included.
-    evals_per_step: ClassVar[float]
 
     def explore(self, model: Model, seed: int, meter: Meter) -> CubeRun:
         """Runs the library until it is done or `meter.exhausted`."""
@@ -50,15 +43,6 @@ class Peer(Sampler):
 
     def import_package(self) -> None:
         importlib.import_module(self.package)
-
-    def chain_length(self, dimension: int) -> int:
-        return self.num_steps or self.steps_per_dimension * dimension
-
-    def stored_points(self) -> float:
-        return self.num_live * (1 + max(-self.termination, 0))
-
-    def expected_evals(self, dimension: int, nats: float) -> float:
-        return self.num_live * (nats - self.termination) * self.chain_length(dimension) * self.evals_per_step
 
     def resolve(self, model: Model) -> Self:
         try:
@@ -74,7 +58,7 @@ class Peer(Sampler):
                 f"Use more than {model.dimension + 1}."
             )
         check_unit_cube(model)
-        return self.model_copy(update={"num_steps": self.chain_length(model.dimension)})
+        return super().resolve(model)
 
     def sample(self, model: Model, key: jax.Array, control: Control) -> Result:
         seed = int(np.random.SeedSequence(np.asarray(jax.random.key_data(key))).generate_state(1)[0])

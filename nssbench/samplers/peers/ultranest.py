@@ -11,9 +11,9 @@ import numpy as np
 from pydantic import PositiveInt
 from scipy.special import expit
 
+from nssbench.samplers.meter import Meter
 from nssbench.samplers.model import Model
 from nssbench.samplers.peers.host_likelihood import HostLikelihood
-from nssbench.samplers.peers.meter import Meter
 from nssbench.samplers.peers.peer import CubeRun, Peer
 
 # UltraNest takes finite values only. This is its own stand-in for zero likelihood.

@@ -3,7 +3,6 @@
 import dataclasses
 import time
 from collections import Counter
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from nssbench.samplers.arcs import AnyArcs
+from nssbench.samplers.batching import in_blocks
 from nssbench.samplers.driver import Control, Program, Trace
 from nssbench.samplers.keys import make_key
 from nssbench.samplers.model import Model
@@ -82,15 +82,10 @@ class Engine:
         if not len(positions):
             return np.zeros(0)
         account.counts["likelihood_evals"] += len(positions) + -len(positions) % PROBE_BATCH
-        return _in_blocks(self._log_posterior, positions, PROBE_BATCH)
+        return in_blocks(self._log_posterior, positions, PROBE_BATCH)
 
     def to_samples(self, positions: np.ndarray) -> np.ndarray:
-        return _in_blocks(self._to_sample, positions, self.num_fitted)
-
-
-def _in_blocks(function: Callable[[np.ndarray], Array], positions: np.ndarray, size: int) -> np.ndarray:
-    blocks = np.resize(positions, (-(-len(positions) // size), size, positions.shape[1]))
-    return np.concatenate([function(block) for block in blocks])[: len(positions)]
+        return in_blocks(self._to_sample, positions, self.num_fitted)
 
 
 def _is_flat(model: Model) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from nssbench.metrics.weights import systematic
 from nssbench.samplers.plus.engine import FIT_DRAWS_PER_CHAIN, Account, Engine
 from nssbench.samplers.plus.mixture import Mixture
 from nssbench.samplers.plus.start import Start
@@ -74,5 +75,4 @@ def _without_slivers(mixture: Mixture, num_chains: np.ndarray) -> Mixture:
 def _choose(rng: np.random.Generator, odds: np.ndarray, modes: np.ndarray, size: int) -> np.ndarray:
     """Rows in proportion to their odds, which each mode gets to within one."""
     order = np.lexsort([rng.random(len(modes)), modes])
-    edges = np.cumsum(odds[order])
-    return order[np.searchsorted(edges / edges[-1], (rng.random() + np.arange(size)) / size, side="right")]
+    return order[systematic(rng, odds[order], size)]

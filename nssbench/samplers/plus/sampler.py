@@ -1,6 +1,5 @@
 """`nss_plus`: its settings, when it stops, and what it reports."""
 
-import time
 from typing import Self
 
 import numpy as np
@@ -11,7 +10,7 @@ from nssbench.result import Result, Seconds
 from nssbench.samplers.driver import Control
 from nssbench.samplers.model import Model
 from nssbench.samplers.nested.loop import nested_result
-from nssbench.samplers.nested.samplers import check_survivors
+from nssbench.samplers.nested.settings import check_survivors, fewest_points
 from nssbench.samplers.plus.engine import Account, Engine, OutOfBudget
 from nssbench.samplers.plus.passes import Pass, read_pass, run_passes
 from nssbench.samplers.plus.windows import MAX_KEPT_MOVES
@@ -41,7 +40,7 @@ class NSSPlus(Sampler):
         return self.model_copy(update={"num_delete": num_delete, "num_scouts": num_scouts})
 
     def stored_points(self) -> float:
-        return self.num_live * (1 + max(-self.termination, 0) + MAX_KEPT_MOVES / 2)
+        return fewest_points(self.num_live, self.termination) + self.num_live * MAX_KEPT_MOVES / 2
 
     def expected_evals(self, dimension: int, nats: float) -> float:
         return self.num_live * (nats + 20) * 4 * dimension
@@ -85,14 +84,9 @@ class NSSPlus(Sampler):
         return result
 
     def _engine(self, model: Model) -> tuple[Engine, float]:
-        """The compiled parts, and the seconds that they took: 0 if the model already had them."""
         assert self.num_delete is not None and self.num_scouts is not None
         settings = (self.num_live, self.num_delete, self.num_scouts, self.termination, self.jumps)
-        if (Engine, settings) in model.compiled:
-            return model.compiled[Engine, settings], 0.0
-        started = time.perf_counter()
-        model.compiled[Engine, settings] = Engine(model, *settings)
-        return model.compiled[Engine, settings], time.perf_counter() - started
+        return model.timed((Engine, settings), lambda: Engine(model, *settings))
 
 
 def _report(engine: Engine, passes: list[Pass]) -> Result:

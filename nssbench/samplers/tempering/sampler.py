@@ -6,16 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from pydantic import Field, NonNegativeInt, PositiveInt
+from pydantic import Field, PositiveInt
 
 from nssbench.result import Result
 from nssbench.samplers.arcs import AnyArcs
-from nssbench.samplers.chains.loop import MIN_DRAWS, NUM_PRIOR_DRAWS, summarise_draws
+from nssbench.samplers.chains.loop import MIN_DRAWS, NUM_PRIOR_DRAWS, ChainSettings, summarise_draws
 from nssbench.samplers.driver import Algorithm
 from nssbench.samplers.kernels.kernel import Cloud, Tempered, fit_cloud
 from nssbench.samplers.kernels.slice_settings import EVALS_PER_SLICE_STEP, SliceSettings
 from nssbench.samplers.model import Counts, Model, Points
-from nssbench.samplers.sampler import Sampler
 from nssbench.samplers.tempering import ladder, metric
 from nssbench.samplers.tempering.evidence import stepping_stones
 
@@ -74,12 +73,9 @@ class Scan(NamedTuple):
     round_trips: Any
 
 
-class ParallelTempering(Sampler, SliceSettings):
+class ParallelTempering(ChainSettings, SliceSettings):
     """`num_chains` ladders share one schedule. A scan moves every rung, then swaps neighbours."""
 
-    num_draws: Annotated[int, Field(ge=MIN_DRAWS)]
-    num_warmup: NonNegativeInt
-    num_chains: PositiveInt
     num_temperatures: Annotated[int, Field(ge=3)]
     num_steps: PositiveInt | None
 
@@ -89,11 +85,8 @@ class ParallelTempering(Sampler, SliceSettings):
     def chain_length(self, dimension: int) -> int:
         return self.num_steps or max(MIN_STEPS, dimension // 2)
 
-    def stored_points(self) -> float:
-        return (self.num_warmup + self.num_draws) * self.num_chains
-
     def expected_evals(self, dimension: int, nats: float) -> float:
-        moves = (self.num_warmup + self.num_draws) * self.num_chains * self.num_temperatures
+        moves = self.stored_points() * self.num_temperatures
         return moves * self.chain_length(dimension) * EVALS_PER_SLICE_STEP
 
     def build(self, model: Model) -> Algorithm:

@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, PositiveInt
 
@@ -71,7 +70,9 @@ def gp_regression(
     )
 
 
-def gp_airline(
+def _stored_series(
+    table_name: str,
+    column: str,
     *,
     num_months: PositiveInt,
     train_fraction: Fraction,
@@ -79,43 +80,27 @@ def gp_airline(
     standardise_on: Standardise,
     form: Form,
 ) -> Target:
-    """Thousands of airline passengers a month, from 1949. `gp_regression` describes the settings."""
-    return gp_regression(
-        *_monthly_series("airline", "passengers", num_months),
-        name="gp_airline",
-        train_fraction=train_fraction,
-        noise_prior=noise_prior,
-        standardise_on=standardise_on,
-        form=form,
-    )
-
-
-def gp_mauna_loa(
-    *,
-    num_months: PositiveInt,
-    train_fraction: Fraction,
-    noise_prior: NoisePrior,
-    standardise_on: Standardise,
-    form: Form,
-) -> Target:
-    """Monthly CO₂ in ppm at Mauna Loa, from March 1958. `gp_regression` describes the settings."""
-    return gp_regression(
-        *_monthly_series("mauna_loa", "co2", num_months),
-        name="gp_mauna_loa",
-        train_fraction=train_fraction,
-        noise_prior=noise_prior,
-        standardise_on=standardise_on,
-        form=form,
-    )
-
-
-def _monthly_series(table_name: str, column: str, num_months: int) -> tuple[np.ndarray, np.ndarray]:
     """The first months of a stored table, with times in years. A month is exactly 1/12 of a year."""
     table = stored_table(table_name)
     if num_months > len(table):
         raise UsageError(f"num_months is {num_months}, but '{table_name}' has {len(table)}: ask for fewer.")
     months_since_1970 = table["month"][:num_months].astype("datetime64[M]").astype(int)
-    return 1970 + months_since_1970 / 12, table[column][:num_months]
+    return gp_regression(
+        1970 + months_since_1970 / 12,
+        table[column][:num_months],
+        name=f"gp_{table_name}",
+        train_fraction=train_fraction,
+        noise_prior=noise_prior,
+        standardise_on=standardise_on,
+        form=form,
+    )
+
+
+gp_airline = partial(_stored_series, "airline", "passengers")
+"""Thousands of airline passengers a month, from 1949."""
+
+gp_mauna_loa = partial(_stored_series, "mauna_loa", "co2")
+"""Monthly CO₂ in ppm at Mauna Loa, from March 1958."""
 
 
 def _check_choice(setting: str, value: str, choices: Any) -> None:
