@@ -17,11 +17,8 @@ from nssbench.reports.formats import Grid, as_csv, as_latex, as_markdown, as_ter
 from nssbench.reports.generic_tables import RUNS, runs_table, study_table
 from nssbench.reports.page import Chapter, Contents, write_page
 from nssbench.reports.paper_tables import LAYOUTS
-from nssbench.reports.run_summary import summarise_run
 from nssbench.reports.summary import COMPARISONS_FOLDER, TABLES_FOLDER, claims_grid, counts_grid
 from nssbench.reports.table import Table
-
-__all__ = ["summarise_run", "write_reports", "write_study_tables"]
 
 MAIN_TABLE = "synthetic"
 SUMMARY_FILE = "summary.md"

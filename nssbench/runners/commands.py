@@ -8,13 +8,16 @@ from pathlib import Path
 from filelock import FileLock
 from tqdm import tqdm
 
-from nssbench.records import RUN_FILE, read_record
-from nssbench.reports.report import summarise_run, write_reports, write_study_tables
+from nssbench.errors import UsageError
+from nssbench.records import RUN_FILE, STUDIES_FOLDER, read_record
+from nssbench.reports.report import write_reports, write_study_tables
+from nssbench.reports.run_summary import summarise_run
 from nssbench.runners import overrides, schedule, studies
 from nssbench.runners.options import Options
 from nssbench.runners.store import make_folder
 
 RESULTS = Path("results")
+SINGLE_RUNS = RESULTS / "runs"
 DEFAULT_PROFILE = "quick"
 RUN_KEYS = ["target", "sampler", *Options.model_fields, "out"]
 
@@ -22,7 +25,7 @@ RUN_KEYS = ["target", "sampler", *Options.model_fields, "out"]
 def run(arguments: Sequence[str]) -> int:
     request = overrides.parse(arguments, RUN_KEYS)
     job = overrides.single_job(request.choices)
-    folder = request.out or RESULTS / "runs" / job.name
+    folder = request.out or SINGLE_RUNS / job.name
     if job.is_stored(folder):
         print("Reusing the stored run.", file=sys.stderr)
     else:
@@ -75,7 +78,22 @@ def reproduce(arguments: Sequence[str]) -> int:
 
 
 def report(arguments: Sequence[str]) -> int:
-    return _conclude(overrides.parse(arguments, ["out"]).out or RESULTS / DEFAULT_PROFILE, None, {})
+    return _conclude(overrides.parse(arguments, ["out"]).out or _latest_results(), None, {})
+
+
+def _latest_results() -> Path:
+    """The default folder that was last given a run or a study. The published copy is never redrawn."""
+    folders = {*RESULTS.glob("*"), *SINGLE_RUNS.glob("*")} - {SINGLE_RUNS, RESULTS / "published"}
+    patterns = (RUN_FILE, f"*/{RUN_FILE}", f"{STUDIES_FOLDER}/*.json")
+    written = [
+        (path.stat().st_mtime_ns, folder)
+        for folder in folders
+        for pattern in patterns
+        for path in folder.glob(pattern)
+    ]
+    if not written:
+        raise UsageError(f"Nothing of yours is stored under {RESULTS}. Name a folder of runs with out=.")
+    return max(written)[1]
 
 
 def _sole_reporter(out: Path) -> AbstractContextManager[object]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from nssbench.errors import UsageError
-from nssbench.reports.report import summarise_run
+from nssbench.reports.run_summary import summarise_run
 from nssbench.runners import overrides
 from nssbench.runners.score_api import SYNONYMS, score_each
 from nssbench.submissions.submission import OPTIONS, VECTORS
