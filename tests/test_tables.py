@@ -16,7 +16,8 @@ from nssbench.records import write_record
 from nssbench.reports import escape
 from nssbench.reports.estimates import Estimate, show_nats, show_score, significant
 from nssbench.reports.paper_tables import LAYOUTS
-from nssbench.reports.report import summarise_run, write_reports, write_study_tables
+from nssbench.reports.report import write_reports, write_study_tables
+from nssbench.reports.run_summary import summarise_run
 from nssbench.reports.run_warnings import warnings_of
 from nssbench.reports.stored import Run
 from nssbench.runners import studies
