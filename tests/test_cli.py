@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -243,6 +244,20 @@ def test_files_keep_their_own_neighbours_and_precision(project):
     assert jax.numpy.ones(1).dtype == np.float32
 
 
+def test_a_bare_report_takes_the_latest_results_but_never_the_published(capsys):
+    assert cli.main(["report"]) == 2
+    assert "Name a folder of runs with out=" in capsys.readouterr().err
+    folders = ["sweep/a", "runs/b", "published/c"]
+    for age, folder in enumerate(folders):
+        run = shutil.copytree(ROOT / "tests/data/run_v1", Path("results", folder))
+        os.utime(run / "run.json", (age, age))
+    assert cli.main(["report"]) == 0
+    assert [*Path("results").rglob("index.html")] == [Path("results/runs/b/index.html")]
+    Path("results/sweep/a/run.json").touch()
+    assert cli.main(["report"]) == 0
+    assert Path("results/sweep/index.html").exists()
+
+
 def test_a_single_run_that_fails_says_why(capsys):
     assert cli.main(["run", *OWN, "sampler.fate=raises"]) == 1
     assert capsys.readouterr().err == "nssbench: KeyError: 'oops' (mine.py, line 8)\n"
@@ -333,6 +348,12 @@ def test_yaml_values_are_read_as_hydra_reads_them(project):
         assert catalog.with_defaults("target", "a", {}) == {"width": 0.001, "copy": 0.001}
         job = overrides.single_job({"target": ["a"], "target.width": ["2"]})
         assert job.header["target_settings"] == {"width": 2, "copy": 2}
+
+
+def test_a_budget_alone_does_not_mark_a_cell_as_reduced():
+    study = studies.load_study("gp_ultranest", "large")
+    assert any(job.options.max_seconds for job in study.jobs)
+    assert not any(cell["reduced"] for cell in study.manifest["cells"])
 
 
 def test_a_study_can_stay_out_of_the_default(project):

@@ -166,6 +166,11 @@ def test_every_figure_says_why_it_is_empty(label, status, note):
     assert all("no result" in texts(panel) for panel in figure.axes)
 
 
+def test_a_figure_counts_the_measurements_that_its_profile_leaves_out():
+    figure = draw("walk_length", smoke_study("walk_length", "ok"))
+    assert "Not run in this profile: 2 of the measurements." in notes(figure)
+
+
 @pytest.mark.parametrize("name", sorted(set(OWNERS.values())))
 def test_a_studys_samplers_differ_in_colour_and_marker(name):
     looks = [palette.look(sampler) for sampler in {plan["sampler"] for plan in smoke_manifest(name)["cells"]}]

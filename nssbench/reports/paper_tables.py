@@ -170,8 +170,7 @@ def _constrained_stats(label: str, study: Study) -> Table:
         "with 2.38²/d times the contour's covariance, until it stays inside. Counts do not depend on the "
         "device."
     ]
-    if len(study.measurements) < len(study.manifest["measurements"]):
-        notes.append("Unfinished: some dimensions are not stored. Run reproduce again.")
+    notes += study.absent_measurements()
     columns = [EVALS_PER_MOVE, EVALS_SPREAD]
     return _table(label, study, ("Dimension", "Kernel"), columns, rows, notes, Pivot(1, columns[:1]))
 

@@ -65,6 +65,15 @@ class Study(NamedTuple):
     def title(self) -> str:
         return f"{self.manifest['summary']} (profile {self.manifest['profile']})"
 
+    def absent_measurements(self) -> list[str]:
+        """Notes on those that the profile leaves out, and on those that are not stored."""
+        planned = len(self.manifest["measurements"])
+        counts = {
+            "Not run in this profile": self.manifest.get("paper_measurements", planned) - planned,
+            "Not run yet": planned - len(self.measurements),
+        }
+        return [f"{cause}: {count} of the measurements." for cause, count in counts.items() if count]
+
     def select(self, **wanted: str | None) -> list[Cell]:
         """The cells with this `target`, `sampler` or `tag`."""
         return [cell for cell in self.cells if all(cell.plan[key] == value for key, value in wanted.items())]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from nssbench.errors import UsageError, unknown_name
 from nssbench.records import STUDIES_FOLDER, Record, write_record
 from nssbench.runners import catalog
-from nssbench.runners.jobs import Job, MeasurementJob, RunJob
+from nssbench.runners.jobs import BUDGETS, Job, MeasurementJob, RunJob
 from nssbench.runners.options import Options, read_options
 
 RUNS_FOLDER = "runs"
@@ -72,7 +72,8 @@ def load_study(name: str, profile: str, **host_options: Any) -> Study:
         ]
         jobs += seeds
         cells.append(_describe(paper, cell, seeds))
-    for paper in _grid(config.get("measurements", []), name):
+    papers_measurements = list(_grid(config.get("measurements", []), name))
+    for paper in papers_measurements:
         cell = _apply(rules, name, paper)
         if cell.get("skip"):
             continue
@@ -88,6 +89,7 @@ def load_study(name: str, profile: str, **host_options: Any) -> Study:
         "figures": config.get("figures", []),
         "cells": cells,
         "measurements": measurements,
+        "paper_measurements": len(papers_measurements),
     }
     return Study(name, jobs, manifest)
 
@@ -140,10 +142,11 @@ def _settings(cell: Cell, group: str) -> dict[str, Any]:
 
 
 def _changes(paper: Cell, cell: Cell) -> list[str]:
+    """A budget is none: it changes only a run that reaches it, whose status then says so."""
     return [
         f"{key.rpartition('.')[2]} {value}" + (f" for {paper[key]}" if paper.get(key) is not None else "")
         for key, value in cell.items()
-        if key not in ("seeds", *HOST_KEYS) and value != paper.get(key)
+        if key not in ("seeds", *BUDGETS, *HOST_KEYS) and value != paper.get(key)
     ]
 
 

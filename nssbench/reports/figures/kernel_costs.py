@@ -33,7 +33,7 @@ def walk_lengths(study: Study) -> Figure:
         "deviation. A slice step counts both ends of its first bracket. The walk has the contour's "
         "covariance times 2.38²/d, and proposes until it stays inside."
     )
-    return sheet.finish(figure, [note, *_notes(study)])
+    return sheet.finish(figure, [note, *measurement_notes(study)])
 
 
 def _histogram(panel: Axes, counts: np.ndarray, colour: str, name: str) -> None:
@@ -62,7 +62,7 @@ def best_widths(study: Study) -> Figure:
     if ellipsoids.get_legend():
         ellipsoids.set_ylim(top=4 * ellipsoids.get_ylim()[1])
     note = "Points are simulations of the slice kernel, with standard errors mostly smaller than the markers."
-    return sheet.finish(figure, [note, BODIES_NOTE, UNCAPPED_NOTE, *_notes(study)])
+    return sheet.finish(figure, [note, BODIES_NOTE, UNCAPPED_NOTE, *measurement_notes(study)])
 
 
 def _cost_on_a_chord(panel: Axes, values: Record) -> None:
@@ -83,7 +83,7 @@ def cost_spreads(study: Study) -> Figure:
             _against_dimension(panel, short_axis, bodies, "sd", "-")
     panels[0].set_ylim(0, 1.1 * panels[0].get_ylim()[1])
     note = "One slice step at each body's best width, from a uniform start; bars are standard errors."
-    return sheet.finish(figure, [note, BODIES_NOTE, UNCAPPED_NOTE, *_notes(study)])
+    return sheet.finish(figure, [note, BODIES_NOTE, UNCAPPED_NOTE, *measurement_notes(study)])
 
 
 def _against_dimension(panel: Axes, short_axis: float, bodies: list[Record], key: str, line: str) -> None:
@@ -110,7 +110,3 @@ def _bodies(study: Study, shape: str) -> dict[float, list[Record]]:
 
 def _measured(study: Study, name: str) -> list[Record]:
     return [record for record in study.measurements if record["measurement"] == name and "values" in record]
-
-
-def _notes(study: Study) -> list[str]:
-    return measurement_notes(study.manifest, study.measurements)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from nssbench.records import Record
 from nssbench.reports.figures.palette import sampler_name, target_name
-from nssbench.reports.stored import Cell, Run
+from nssbench.reports.stored import Cell, Run, Study
 from nssbench.reports.table import hardware
 
 MAX_LISTED_CHANGES = 6
@@ -39,14 +39,12 @@ def run_notes(runs: Sequence[Run]) -> list[str]:
     return [note for title, applies in kinds.items() for note in _tally(title, filter(applies, records))]
 
 
-def measurement_notes(manifest: Record, measurements: Sequence[Record]) -> list[str]:
-    changes = _distinct(change for record in measurements for change in record["reduced"])
+def measurement_notes(study: Study) -> list[str]:
+    changes = _distinct(change for record in study.measurements for change in record["reduced"])
     notes = [f"Reduced: {changes}."] if changes else []
-    if failed := sum(record["status"] == "failed" for record in measurements):
+    if failed := sum(record["status"] == "failed" for record in study.measurements):
         notes.append(f"Failed: {failed} of the measurements.")
-    if missing := len(manifest["measurements"]) - len(measurements):
-        notes.append(f"Not run yet: {missing} of the measurements.")
-    return notes
+    return notes + study.absent_measurements()
 
 
 def device_notes(runs: Iterable[Run]) -> list[str]:
