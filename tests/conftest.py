@@ -1,3 +1,7 @@
+import os
+import re
+from pathlib import Path
+
 import jax
 import pytest
 from hypothesis import settings
@@ -51,6 +55,38 @@ class CountedLikelihood:
 @pytest.fixture(scope="session")
 def counted():
     return CountedLikelihood
+
+
+@pytest.fixture(scope="session")
+def code_blocks():
+    def find(page, language):
+        text = (Path(__file__).parents[1] / page).read_text(encoding="utf-8")
+        return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def run_examples(code_blocks):
+    """Runs a page's Python from top to bottom, and returns the names that it has then."""
+
+    def run(page, **names):
+        exec("".join(code_blocks(page, "python")), names)
+        return names
+
+    return run
+
+
+@pytest.fixture
+def stub_project(tmp_path, monkeypatch):
+    """A working folder for stub_jobs.py, whose name means something to shells and to Slurm."""
+    folder = tmp_path / "my 'runs' $HOME #1 [é]"
+    (folder / "starts").mkdir(parents=True)
+    (folder / "fate.py").touch()
+    monkeypatch.chdir(folder)
+    tests = str(Path(__file__).parent)
+    monkeypatch.syspath_prepend(tests)
+    monkeypatch.setenv("PYTHONPATH", tests, os.pathsep if "PYTHONPATH" in os.environ else None)
 
 
 def pytest_addoption(parser):

@@ -1,7 +1,6 @@
 """The worked example of docs/compare.md, run as it is printed there."""
 
 import csv
-import re
 import runpy
 import shlex
 import sys
@@ -15,9 +14,8 @@ from nssbench.cli import main
 ROOT = Path(__file__).parents[1]
 
 
-def test_the_worked_example_ends_with_the_comparison_table(tmp_path, monkeypatch):
-    page = (ROOT / "docs/compare.md").read_text(encoding="utf-8")
-    commands = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)[-1]
+def test_the_worked_example_ends_with_the_comparison_table(tmp_path, monkeypatch, code_blocks):
+    commands = code_blocks("docs/compare.md", "sh")[-1]
     monkeypatch.chdir(tmp_path)
     for program, *arguments in map(shlex.split, commands.splitlines()):
         if program == "python":

@@ -1,9 +1,7 @@
 import math
 import random
-import re
 import sys
 import types
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +21,6 @@ LOG_Z = math.log(2 * math.pi / 100)
 POINTS = np.linspace(-1, 1, 12, dtype=np.float32).reshape(6, 2)
 
 
-def run_examples(page):
-    text = (Path(__file__).parents[1] / "docs" / page).read_text()
-    names = {}
-    exec("".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
-    return names
-
-
 def using(action, target=PEAK, **options):
     def sampler(problem, seed):
         action(problem)
@@ -39,8 +30,8 @@ def using(action, target=PEAK, **options):
 
 
 @pytest.fixture(scope="module")
-def examples():
-    return run_examples("own_sampler.md")
+def examples(run_examples):
+    return run_examples("docs/own_sampler.md")
 
 
 def test_the_documented_numpy_sampler_finds_the_evidence(examples):
@@ -60,8 +51,8 @@ def test_the_documented_jax_sampler_finds_the_posterior(examples):
     assert result.seconds.compile > 0
 
 
-def test_the_documented_api_example_is_right_and_a_seed_fixes_it():
-    names = run_examples("api.md")
+def test_the_documented_api_example_is_right_and_a_seed_fixes_it(run_examples):
+    names = run_examples("docs/api.md")
     first = names["result"]
     assert first.log_z == pytest.approx(LOG_Z, abs=4 * first.log_z_error)
     assert first.names == ["east", "north"]

@@ -1,8 +1,6 @@
 """The forms that a user's own Target may take."""
 
 import math
-import re
-from pathlib import Path
 
 import distrax
 import jax
@@ -265,11 +263,8 @@ def test_a_host_likelihood_that_fails_later_gets_the_same_line():
         model.log_likelihood(np.float32([10, 0])).block_until_ready()
 
 
-def test_the_manual_s_examples_run():
-    text = (Path(__file__).parents[1] / "docs" / "targets.md").read_text(encoding="utf-8")
-    scope = {}
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(block, scope)
+def test_the_manual_s_examples_run(run_examples):
+    scope = run_examples("docs/targets.md")
     result, target = scope["result"], scope["on_host"]
     assert result.log_z == pytest.approx(target.truth.log_z, abs=4 * result.log_z_error)
     assert result.names == ["slope", "offset"]

@@ -14,7 +14,10 @@ import pytest
 
 import nssbench
 
-pytestmark = pytest.mark.skipif("NSSBENCH_TEST_SLURM" not in os.environ, reason="needs `make test-slurm`")
+pytestmark = [
+    pytest.mark.skipif("NSSBENCH_TEST_SLURM" not in os.environ, reason="needs `make test-slurm`"),
+    pytest.mark.usefixtures("stub_project"),
+]
 
 NSSBENCH = [sys.executable, "-m", "nssbench"]
 STUBBED = [sys.executable, "-c", "import sys, stub_jobs; sys.exit(stub_jobs.main(sys.argv[1:]))"]
@@ -37,17 +40,6 @@ def log_likelihood(x):
 
 target = nssbench.Target(tfd.Uniform([-1.0, -1.0], 1.0), nssbench.host_likelihood(log_likelihood))
 """
-
-
-@pytest.fixture(autouse=True)
-def project(tmp_path, monkeypatch):
-    folder = tmp_path / "my 'runs' $HOME #1"
-    (folder / "starts").mkdir(parents=True)
-    (folder / "fate.py").touch()
-    monkeypatch.chdir(folder)
-    monkeypatch.setenv(
-        "PYTHONPATH", str(Path(__file__).parent), os.pathsep if "PYTHONPATH" in os.environ else None
-    )
 
 
 def run(*command):

@@ -18,19 +18,12 @@ from nssbench.errors import UsageError
 from nssbench.runners import launcher, overrides, schedule, slots, slurm, studies
 from nssbench.runners.options import Options
 
-TESTS = Path(__file__).parent
 SWEEP = ["run", "-m", "target=mog10", "device=cpu", "out=out"]
 LOCAL, SLURM = "hydra/launcher=submitit_local", "hydra/launcher=submitit_slurm"
 
 
 @pytest.fixture(autouse=True)
-def stubs(tmp_path, monkeypatch):
-    folder = tmp_path / "my 'runs' $HOME [é]"
-    (folder / "starts").mkdir(parents=True)
-    (folder / "fate.py").touch()
-    monkeypatch.chdir(folder)
-    monkeypatch.syspath_prepend(TESTS)
-    monkeypatch.setenv("PYTHONPATH", str(TESTS), os.pathsep if "PYTHONPATH" in os.environ else None)
+def stubs(stub_project, monkeypatch):
     # `stub_jobs.main` replaces these.
     for module in (overrides, studies):
         monkeypatch.setattr(module, "RunJob", module.RunJob)

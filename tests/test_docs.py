@@ -1,0 +1,138 @@
+"""The commands, code and links of the README and the manual."""
+
+import contextlib
+import re
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import nssbench
+from nssbench import cli
+from nssbench.runners import commands, schedule
+from nssbench.runners.jobs import RunJob
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    path.relative_to(ROOT).as_posix(): path.read_text(encoding="utf-8")
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+MODEL = """
+import nssbench
+from tensorflow_probability.substrates.jax import distributions as tfd
+
+def make_target(width):
+    return nssbench.Target(tfd.Uniform([-1.0, -1.0], 1.0), lambda x: -x @ x / width**2 / 2)
+"""
+
+
+def commands_in(text):
+    """Those of test_compare_example.py need its flow, and are left to it."""
+    lines = re.findall(r"^nssbench (?!.*results/compare)(.*)", text, re.MULTILINE)
+    return [shlex.split(line, comments=True) for line in lines]
+
+
+with_commands = pytest.mark.parametrize("page", [page for page, text in PAGES.items() if commands_in(text)])
+
+
+@pytest.fixture(autouse=True)
+def readers_folder(tmp_path, monkeypatch, code_blocks):
+    """The files that the pages take a reader to have."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    for seed, name in enumerate(["my_draws", "seed0", "seed1"]):
+        np.savez(name, samples=np.random.default_rng(seed).normal(0, 20, (50, 2)))
+    Path("mine.py").write_text(code_blocks("docs/own_sampler.md", "python")[0])
+    for block in code_blocks("docs/cli.md", "yaml"):
+        path = Path(block.splitlines()[0].removeprefix("# "))
+        path.parent.mkdir(parents=True)
+        path.write_text(block)
+    Path("DIR/model.py").write_text(MODEL)
+
+
+class Accepted(BaseException):
+    """The command has read its arguments, and would now start its work."""
+
+
+@with_commands
+def test_the_commands_are_accepted(page, monkeypatch):
+    def accept(*arguments, **keywords):
+        raise Accepted
+
+    for owner, work in [(schedule, "plan"), (RunJob, "execute"), (commands, "write_reports")]:
+        monkeypatch.setattr(owner, work, accept)
+    # As on a cluster's login node.
+    monkeypatch.setattr(shutil, "which", lambda name: name)
+    for arguments in commands_in(PAGES[page]):
+        with contextlib.suppress(Accepted):
+            assert cli.main(arguments) == 0, arguments
+
+
+@pytest.mark.slow
+@with_commands
+def test_the_commands_run(page):
+    """`reproduce` runs at toy size, and Slurm is left to test_slurm.py."""
+    for arguments in commands_in(PAGES[page]):
+        if "hydra/launcher=submitit_slurm" not in arguments:
+            assert cli.main(arguments + ["profile=smoke"] * (arguments[0] == "reproduce")) == 0, arguments
+
+
+def test_make_has_each_target_that_is_named_and_its_help_lists_them():
+    makefile = (ROOT / "Makefile").read_text()
+    targets = set(re.search(r"^\.PHONY: (.*)", makefile, re.MULTILINE)[1].split())
+    assert set(re.findall(r'@echo "make (\S+)', makefile)) == targets - {"help"}
+    named = {name for text in PAGES.values() for name in re.findall(r"(?m)(?:^|`)make ([\w-]+)", text)}
+    assert {"reproduce", "test"} <= named <= targets
+
+
+def test_the_readme_s_example_finds_the_evidence(run_examples):
+    result = run_examples("README.md")["result"]
+    truth = 5 * (stats.norm.logpdf(1, 0, np.sqrt(1.01)) + np.log(2 * np.pi * 0.01) / 2)
+    assert result.log_z == pytest.approx(truth, abs=4 * result.log_z_error)
+
+
+def test_the_example_of_a_checkpoint_ends_as_an_unbroken_run(run_examples):
+    names = run_examples("docs/long_runs.md")
+    assert (names["partial"].status, names["whole"].status) == ("budget", "ok")
+    assert names["whole"].log_z == nssbench.run(names["target"], "nss").log_z
+
+
+def test_the_example_of_merging_finds_the_tempered_evidence(run_examples):
+    names = run_examples("docs/samplers.md")
+    # Each of the two factors is a normal density of variance 0.02, up to its constant.
+    truth = 2 * (stats.norm.logpdf(0, 0, np.sqrt(1.02)) + np.log(2 * np.pi * 0.02) / 2)
+    assert names["log_z"] == pytest.approx(truth, abs=4 * names["error"])
+
+
+def test_the_example_of_scoring_finds_the_evidence(run_examples):
+    proposal = stats.multivariate_normal(cov=30**2 * np.eye(2))
+    draws = proposal.rvs(20_000, random_state=0)
+    given = {"nssbench": nssbench, "draws": draws, "log_q": proposal.logpdf(draws)}
+    result = run_examples("docs/compare.md", **given)["result"]
+    assert result.log_z == pytest.approx(0, abs=4 * result.log_z_error)
+
+
+def test_every_page_with_code_has_a_test():
+    tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/test_*.py"))
+    for page, text in PAGES.items():
+        assert "```python" not in text or f'run_examples("{page}"' in tests, page
+
+
+def anchors(text):
+    headings = re.findall(r"^#+ (.*)", re.sub(r"(?s)```.*?```", "", text), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_links_lead_somewhere_and_the_readme_links_to_the_page(page):
+    assert page == "README.md" or f"]({page})" in PAGES["README.md"]
+    for name, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", PAGES[page]):
+        path = (ROOT / page).parent / name if name else ROOT / page
+        assert path.exists(), name
+        assert not anchor or anchor in anchors(path.read_text(encoding="utf-8")), f"{name}#{anchor}"
