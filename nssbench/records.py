@@ -20,6 +20,7 @@ SAMPLES_FILE = "samples.npz"
 MEASUREMENT_FILE = "measurement.json"
 STUDIES_FOLDER = "studies"
 SUPERSEDED_FOLDER = ".superseded"
+BUDGETS = ("max_evals", "max_seconds")
 
 Record = dict[str, Any]
 

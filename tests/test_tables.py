@@ -305,7 +305,17 @@ def test_a_replay_is_timed_without_its_pilot(tmp_path):
     write_study_tables(tmp_path, "overhead")
     lines = by_method(tmp_path, "overhead")
     assert [lines[name]["sampling_seconds"] for name in ("NSS", "NSS (replay)")] == ["2.0", "0.75"]
-    assert "reconstruction" in markdown(tmp_path, "overhead")
+    assert "reconstruction" in lines["NSS"]["notes"]
+    assert "our target may not be the paper's" in (tmp_path / "comparisons/overhead.csv").read_text("utf-8")
+
+
+def test_a_reduced_row_is_marked_in_the_leaderboards_and_among_all_runs(tmp_path):
+    store_study(tmp_path, "gym_all", "quick")
+    write_reports(tmp_path)
+    note = "Reduced in the study gym_all: num_particles 400 for 1000, 1 seed for 5."
+    marked = {line["target"] for line in read_csv(tmp_path, "runs") if note in line["notes"]}
+    assert marked == {"sp500", "radon_indiana"}
+    assert note in (tmp_path / "index.html").read_text(encoding="utf-8").partition('id="leaderboards"')[2]
 
 
 def test_the_merged_run_and_a_damaged_archive(tmp_path):

@@ -222,6 +222,11 @@ def test_a_reduced_study_or_a_cpu_gives_no_verdict_but_shows_what_was_measured()
     assert "20× against JAXNS" in on_cpu.ours
 
 
+def test_a_claim_on_three_dimensions_gets_no_verdict_from_one():
+    finding = examine(claims()[1], CASES[1][0], "smoke")
+    assert (finding.verdict, finding.remark) == (NOT_COMPARABLE, "dimensions are missing")
+
+
 def test_runs_that_studies_share_count_once():
     stored = {name: make_study(name, CASES[0][0]) for name in ("synthetic", "mog10", "dimension_scaling")}
     assert "over 10 seeds" in claims()[0].examine(stored).ours

@@ -125,7 +125,7 @@ def claims() -> list[Claim]:
         ),
         Claim(
             "The error bars are reliable",
-            f"|ln Z − truth| of {error('mog10')} at d = 10 and {error('mog20')}  at d = 20 fits σ(ln Z)",
+            f"|ln Z − truth| of {error('mog10')} at d = 10 and {error('mog20')} at d = 20 fits σ(ln Z)",
             ["dimension_scaling"],
             _reliable_errors,
         ),
@@ -182,7 +182,8 @@ def _steady_cost(study: Study) -> Finding:
         return NOT_RUN
     comparisons = [item for item in compare(table) if item.row in rows]
     ours = ", ".join(f"{show_score(row.values[EVALS_PER_MOVE.key])} at d = {row.names[0]}" for row in rows)
-    obstacle = next((row.obstacle for row in rows if row.obstacle), None)
+    absent = "dimensions are missing" if study.absent_measurements() else None
+    obstacle = next((row.obstacle for row in rows if row.obstacle), absent)
     return Finding(ours, None if obstacle else all(item.matches for item in comparisons), obstacle)
 
 

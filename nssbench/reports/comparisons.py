@@ -9,7 +9,7 @@ from nssbench.reports import columns as c
 from nssbench.reports.estimates import Estimate, show_nats, significant
 from nssbench.reports.formats import DASH, Entry, Footnotes, Grid
 from nssbench.reports.paper import Printed, printed_row
-from nssbench.reports.paper_tables import EVALS_PER_MOVE, EVALS_SPREAD
+from nssbench.reports.paper_tables import EVALS_PER_MOVE, EVALS_SPREAD, RECONSTRUCTED
 from nssbench.reports.rows import TRUTH, Row
 from nssbench.reports.table import Table
 from nssbench.reports.verdicts import (
@@ -91,6 +91,7 @@ class Comparison(NamedTuple):
         )
         remarks = {
             self.obstacle: self.obstacle,
+            "our target may not be the paper's": self.row.target in RECONSTRUCTED,
             NOISY: self.is_noisy,
             "the paper misses the truth": self.paper_misses and self.obstacle,
             f"ours {'agrees with' if self.matches else 'differs from'} the paper": (
@@ -109,7 +110,7 @@ def compare(table: Table) -> list[Comparison]:
     comparisons = []
     for row in table.rows:
         printed = printed_row(table.label, row.key)
-        truth = table.row(f"{row.key.partition('/')[0]}/{TRUTH}")
+        truth = table.row(f"{row.target}/{TRUTH}")
         floors = truth.values if truth else {}
         comparisons += [
             _compare(row, column, printed, floors.get(column.key))

@@ -31,6 +31,10 @@ def root_mean_square(values: Sequence[float]) -> float:
     return math.hypot(*values) / math.sqrt(len(values))
 
 
+def plural(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def significant(value: float, digits: int = 3) -> str:
     if value == 0:
         return "0"

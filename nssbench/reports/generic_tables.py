@@ -52,7 +52,11 @@ class Group:
 
 
 def runs_table(
-    out: Path, runs: Sequence[Run], notes: Sequence[str] = (), leading: Sequence[c.Column] = ()
+    out: Path,
+    runs: Sequence[Run],
+    studies: Iterable[Study],
+    notes: Sequence[str] = (),
+    leading: Sequence[c.Column] = (),
 ) -> Table:
     """The `leading` columns go before ln Z and the rest."""
     by_request = grouped(runs, lambda run: run.record.get("group") or run.folder)
@@ -60,7 +64,21 @@ def runs_table(
     groups.sort(
         key=lambda g: (g.label("target"), _order(g.target_settings), g.label("sampler"), _order(g.settings))
     )
-    return _table(RUNS, "Stored runs", groups, notes, leading)
+    table, reductions = _table(RUNS, "Stored runs", groups, notes, leading), _reductions(studies)
+    for row in table.rows:
+        row.notes[:0] = dict.fromkeys(note for run in row.runs for note in reductions[run.folder][:1])
+    return table
+
+
+def _reductions(studies: Iterable[Study]) -> dict[Path, list[str]]:
+    """For each run's folder, a note from each study in which it stands in for a larger one."""
+    notes = defaultdict(list)
+    for study in studies:
+        for cell in study.cells:
+            for run in cell.runs if cell.reductions else []:
+                name = study.manifest["study"]
+                notes[run.folder].append(f"Reduced in the study {name}: {', '.join(cell.reductions)}.")
+    return notes
 
 
 def study_table(label: str, study: Study) -> Table:

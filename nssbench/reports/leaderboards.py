@@ -9,7 +9,7 @@ from pathlib import Path
 from nssbench.reports import columns as c
 from nssbench.reports.generic_tables import runs_table
 from nssbench.reports.rows import Row
-from nssbench.reports.stored import Run, grouped, label_of
+from nssbench.reports.stored import Run, Study, grouped, label_of
 from nssbench.reports.table import Table
 
 RANKED_BY = (c.ABSOLUTE_ERROR, c.MMD, c.TEST_NLL)
@@ -26,10 +26,10 @@ LEADING = (
 )
 
 
-def leaderboards(out: Path, runs: Sequence[Run]) -> list[Table]:
+def leaderboards(out: Path, runs: Sequence[Run], studies: Sequence[Study]) -> list[Table]:
     tables = []
     for target, same in sorted(grouped(runs, lambda run: run.record["target"]).items()):
-        table = runs_table(out, same, leading=LEADING)
+        table = runs_table(out, same, studies, leading=LEADING)
         criteria = table.filled(RANKED_BY)
         # Each setting of the target is a contest of its own.
         contests = grouped(table.rows, lambda row: row.names[0]).values()

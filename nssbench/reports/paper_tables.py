@@ -6,17 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from nssbench.metrics.evidence import first_order_error, merge, quadrature
 from nssbench.reports import columns as c
 from nssbench.reports.estimates import Estimate, show_score
 from nssbench.reports.rows import OURS, Row, cell_row, truth_row
-from nssbench.reports.stored import UNREADABLE, Cell, Study, nested_run
+from nssbench.reports.stored import UNREADABLE, Cell, Study, merged_evidence
 from nssbench.reports.table import Pivot, Table
 
-TARGET_NOTES = {
-    "funnel": "The funnel is the one that the paper ran, with d = 11. The paper's reference draws, which its "
+FUNNEL_NOTE = (
+    "The funnel is the one that the paper ran, with d = 11. The paper's reference draws, which its "
     "two distances and their floor use, come from another density, so no sampler can reach that floor. "
-    "MMD and W2 use exact posterior draws.",
+    "MMD and W2 use exact posterior draws."
+)
+RECONSTRUCTED = {
     "mog20": "The paper does not give its mixture at d = 20. Ours follows its recipe for d = 10.",
     "mog20_dominant": "The six-mode mixture is a reconstruction: the paper does not specify its own.",
     "gp_mauna_loa": "The paper gives no length for its Mauna Loa series, on which ln Z depends strongly.",
@@ -39,8 +40,11 @@ def _table(
     notes: Sequence[str] = (),
     pivot: Pivot | None = None,
 ) -> Table:
-    target_notes = [TARGET_NOTES[target] for target in _by_target(study) if target in TARGET_NOTES]
-    return Table(label, study.title, headings, columns, rows, [*notes, *target_notes], pivot)
+    for row in rows:
+        if row.runs and row.target in RECONSTRUCTED:
+            row.notes = [RECONSTRUCTED[row.target], *row.notes]
+    notes = [*notes, *[FUNNEL_NOTE] * bool(study.select(target="funnel"))]
+    return Table(label, study.title, headings, columns, rows, notes, pivot)
 
 
 def _by_target(study: Study) -> dict[str, list[Cell]]:
@@ -110,14 +114,13 @@ def _dimension_scaling(label: str, study: Study) -> Table:
 
 def _merged_row(seeds: Row) -> Row:
     row = replace(seeds, key=f"{seeds.key}/merged", names=(seeds.names[0], "NSS*"), values={})
-    try:
-        runs = [nested_run(run.arrays()) for run in seeds.runs if run.record["status"] == "ok"]
-    except UNREADABLE:
-        note = "Merging needs each run's samples.npz, and one is missing or damaged. Run reproduce again."
-        return replace(row, obstacle="no samples to merge", notes=[*row.notes, note])
+    runs = [run for run in seeds.runs if run.record["status"] == "ok"]
     if runs and seeds.truth:
-        merged = merge(runs)
-        log_z, stated = quadrature(merged)[0], first_order_error(merged)
+        try:
+            log_z, stated = merged_evidence(run.arrays() for run in runs)
+        except UNREADABLE:
+            note = "Merging needs each run's samples.npz, and one is missing or damaged. Run reproduce again."
+            return replace(row, obstacle="no samples to merge", notes=[*row.notes, note])
         # The merged run's own error leaves out poor mixing, which the seeds' scatter shows.
         error = max(stated, (seeds.values[c.LOG_Z.key].sd or 0.0) / math.sqrt(len(runs)))
         miss = log_z - seeds.truth.mean

@@ -50,7 +50,7 @@ def write_reports(out: Path, studies: Sequence[str] | None = None) -> str:
     tables = {table.label: table for same in by_study.values() for table in same}
     damage = _damage_notes(out, folders, runs)
     if runs and studies is None:
-        tables[RUNS] = runs_table(out, runs, damage)
+        tables[RUNS] = runs_table(out, runs, found.values(), damage)
     for table in tables.values():
         _write_table(out, table)
     comparisons = {label: _write_comparison(out, tables[label]) for label in LAYOUTS if label in tables}

@@ -36,6 +36,10 @@ class Row:
     truth: Estimate | None = None
 
     @property
+    def target(self) -> str:
+        return self.key.partition("/")[0]
+
+    @property
     def is_truth(self) -> bool:
         return self.key.endswith(f"/{TRUTH}")
 
@@ -68,9 +72,7 @@ def cell_row(cell: Cell, names: tuple[str, ...], columns: Sequence[Column], *var
     plan = cell.plan
     key = "/".join(map(str, filter(None, [plan["target"], plan["sampler"], plan["tag"], *variant])))
     row = run_row(key, names, cell.runs, columns)
-    planned, changes = len(plan["folders"]), list(plan["reduced"])
-    if 0 < planned < plan["paper_seeds"]:
-        changes.append(f"{planned} seed{'s' * (planned > 1)} for {plan['paper_seeds']}")
+    planned, changes = len(plan["folders"]), cell.reductions
     notes = {
         "Our own sampler, which is not in the paper.": plan["tag"] == OURS,
         "Not run in this profile.": not planned,

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from nssbench.metrics.evidence import NestedRun
+from nssbench.metrics.evidence import NestedRun, first_order_error, merge, quadrature
 from nssbench.records import (
     MEASUREMENT_FILE,
     RUN_FILE,
@@ -20,6 +20,7 @@ from nssbench.records import (
     Record,
     read_record,
 )
+from nssbench.reports.estimates import plural
 
 # What reading a named array from a missing or damaged archive can raise.
 UNREADABLE = (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error)
@@ -52,6 +53,12 @@ class Cell(NamedTuple):
     @property
     def finished(self) -> list[Run]:
         return [run for run in self.runs if not run.failed]
+
+    @property
+    def reductions(self) -> list[str]:
+        """What the profile changed, fewer seeds included."""
+        seeds, full = len(self.plan["folders"]), self.plan["paper_seeds"]
+        return self.plan["reduced"] + [f"{plural(seeds, 'seed')} for {full}"] * (0 < seeds < full)
 
 
 class Study(NamedTuple):
@@ -143,6 +150,12 @@ def label_of(record: Record, group: str) -> str:
 
 def nested_run(arrays: dict[str, np.ndarray]) -> NestedRun:
     return NestedRun(arrays["log_likelihood"], arrays["log_likelihood_birth"], int(arrays["num_initial"]))
+
+
+def merged_evidence(runs: Iterable[dict[str, np.ndarray]]) -> tuple[float, float]:
+    """ln Z and its stated error, from the arrays of nested runs that are taken as one."""
+    merged = merge([nested_run(arrays) for arrays in runs])
+    return quadrature(merged)[0], first_order_error(merged)
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from nssbench.reports.columns import Column
-from nssbench.reports.estimates import average
+from nssbench.reports.estimates import average, plural
 from nssbench.reports.formats import DASH, Entry, Footnotes, Grid
 from nssbench.reports.rows import Row
 from nssbench.reports.stored import Run, options_of, request_of, settings_of
@@ -128,7 +128,7 @@ def hardware(runs: Sequence[Run]) -> list[str]:
         device = f"{run.record['device'].upper()} ({run.record.get('device_name')})"
         if count := options_of(run.record)["num_devices"]:
             device = f"{count} × {device}"
-        return f"{device}, {cores} core{'s' * (cores > 1)} a run" if cores else device
+        return f"{device}, {plural(cores, 'core')} a run" if cores else device
 
     return sorted({describe(run) for run in runs if "error" not in run.record})
 

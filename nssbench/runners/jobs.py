@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from nssbench.records import MEASUREMENT_FILE, RUN_FILE, Record, read_record, write_record
+from nssbench.records import BUDGETS, MEASUREMENT_FILE, RUN_FILE, Record, read_record, write_record
 from nssbench.runners import catalog, store
 from nssbench.runners.components import load_target
 from nssbench.runners.fingerprint import digest, factory_digest, package_digest
@@ -26,8 +26,6 @@ if TYPE_CHECKING:
 # What a kernel adds to each evaluation in each dimension.
 MICROSECONDS_PER_DIMENSION = 0.005
 SECONDS_TO_SCORE = 0.6
-# A run's checkpoint serves any run that differs from it only in these.
-BUDGETS = ("max_seconds", "max_evals")
 
 
 class Job(ABC):
@@ -118,6 +116,7 @@ class RunJob(Job):
         labels = {"target": target.about["label"], "sampler": sampler.about["label"]}
         digests = {
             "fingerprint": digest([request, code]),
+            # A run's checkpoint serves any run that differs from it only in its budgets.
             "lineage": digest([request | dict.fromkeys(BUDGETS), code]),
         }
         return request | {"labels": labels, "group": self.group} | digests

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from nssbench.errors import UsageError, unknown_name
-from nssbench.records import STUDIES_FOLDER, Record, write_record
+from nssbench.records import BUDGETS, STUDIES_FOLDER, Record, write_record
 from nssbench.runners import catalog
-from nssbench.runners.jobs import BUDGETS, Job, MeasurementJob, RunJob
+from nssbench.runners.jobs import Job, MeasurementJob, RunJob
 from nssbench.runners.options import Options, read_options
 
 RUNS_FOLDER = "runs"

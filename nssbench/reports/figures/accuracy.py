@@ -7,10 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from nssbench.reports.estimates import plural
 from nssbench.reports.figures import sheet
-from nssbench.reports.figures.notes import cell_notes, device_notes, plural
+from nssbench.reports.figures.notes import cell_notes, device_notes
 from nssbench.reports.figures.palette import GREY, look, sampler_name, target_name
-from nssbench.reports.figures.quantities import complete, log_z_errors, mean_of_known, numbers, rms
+from nssbench.reports.figures.quantities import complete, mean_of_known, numbers, rms_error
 from nssbench.reports.stored import Cell, Study, grouped
 
 COSTS = {"seconds.sampling": "Sampling time (s)", "likelihood_evals": "Likelihood evaluations"}
@@ -64,7 +65,7 @@ def _results(panel: Axes, cells: list[Cell], cost: str) -> None:
     for sampler, variants in grouped(shown, lambda cell: cell.plan["sampler"]).items():
         for index, (name, sizes) in enumerate(grouped(variants, _name).items()):
             results = [cell.runs for cell in sizes if _is_result(cell)]
-            points = sorted((numbers(runs, cost).mean(), rms(log_z_errors(runs))) for runs in results)
+            points = sorted((numbers(runs, cost).mean(), rms_error(runs)) for runs in results)
             costs, errors = np.reshape(points, (-1, 2)).T
             panel.plot(costs, errors, ls=sheet.dashes(index), label=sheet.legend_label(name), **look(sampler))
     if not any(map(_is_result, cells)):

@@ -8,17 +8,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from nssbench.records import BUDGETS
 from nssbench.reports.figures import sheet
 from nssbench.reports.figures.notes import device_notes, run_notes
 from nssbench.reports.figures.palette import TRUTH, look, sampler_name, target_name
 from nssbench.reports.figures.quantities import (
-    BUDGETS,
     complete,
     has_budget,
-    log_z_errors,
     mean_of_known,
     numbers,
-    rms,
+    rms_error,
 )
 from nssbench.reports.stored import Run, grouped
 
@@ -102,7 +101,7 @@ def _styles(runs: list[Run]) -> dict[str, tuple[str, str]]:
 def _line(panel: Axes, runs: list[Run], budget: str, quantity: str, label: str, dashes: str) -> None:
     points = []
     for seeds in grouped(runs, lambda run: _key(run, *BUDGETS)).values():
-        value = rms(log_z_errors(seeds)) if quantity == "error" else numbers(seeds, quantity).mean()
+        value = rms_error(seeds) if quantity == "error" else numbers(seeds, quantity).mean()
         spent = numbers(seeds, SPENT[budget][0]).mean()
         if np.isfinite(value) and spent > 0:
             points.append((spent, value, complete(seeds) != seeds))

@@ -6,12 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nssbench.metrics.evidence import first_order_error, merge, quadrature
 from nssbench.reports.figures import sheet
 from nssbench.reports.figures.notes import cell_notes
 from nssbench.reports.figures.palette import TRUTH, look, sampler_name, target_name
 from nssbench.reports.figures.quantities import arrays, complete, log_z_errors, mean_of_known, numbers
-from nssbench.reports.stored import Cell, Run, Study, grouped, nested_run
+from nssbench.reports.stored import Cell, Run, Study, grouped, merged_evidence
 
 BARS_NOTE = "Bars are each run's own stated error, where it gives one."
 ARROW_NOTE = "An arrow at the foot of a panel is a run that failed or was ended by its budget."
@@ -37,8 +36,7 @@ def by_seed(study: Study) -> Figure:
 def _merged(panel: Axes, runs: list[Run]) -> None:
     if len(runs) < 2:
         return
-    merged = merge([nested_run(arrays(run)) for run in runs])
-    log_z, error = quadrature(merged)[0], first_order_error(merged)
+    log_z, error = merged_evidence(map(arrays, runs))
     colour = look("nss")["color"]
     panel.axhspan(
         log_z - error, log_z + error, color=colour, alpha=0.3, lw=0.5, label="NSS* (merged) ± stated error"

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
 from nssbench.records import Record
+from nssbench.reports.estimates import plural
 from nssbench.reports.figures.palette import sampler_name, target_name
 from nssbench.reports.stored import Cell, Run, Study
 from nssbench.reports.table import hardware
@@ -54,8 +55,7 @@ def device_notes(runs: Iterable[Run]) -> list[str]:
 
 def _reductions(cells: Sequence[Cell], seeds_matter: bool) -> list[str]:
     def changes(cell: Cell) -> list[str]:
-        seeds, full = len(cell.plan["folders"]), cell.plan["paper_seeds"]
-        return cell.plan["reduced"] + ([f"seeds {seeds} for {full}"] if seeds_matter and seeds < full else [])
+        return cell.reductions if seeds_matter else cell.plan["reduced"]
 
     reduced = [cell for cell in cells if changes(cell)]
     if not reduced:
@@ -71,10 +71,6 @@ def _reductions(cells: Sequence[Cell], seeds_matter: bool) -> list[str]:
 def _tally(title: str, runs: Iterable[Record]) -> list[str]:
     counts = [f"{name} ({plural(count, 'run')})" for name, count in Counter(map(sampler_name, runs)).items()]
     return [f"{title}: {', '.join(counts)}."] if counts else []
-
-
-def plural(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def _distinct(words: Iterable[str]) -> str:

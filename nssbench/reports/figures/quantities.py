@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from nssbench.errors import UsageError
+from nssbench.records import BUDGETS
+from nssbench.reports.estimates import root_mean_square
 from nssbench.reports.stored import UNREADABLE, Run
-
-BUDGETS = ("max_evals", "max_seconds")
 
 
 def numbers(runs: Iterable[Run], path: str) -> np.ndarray:
@@ -22,8 +22,8 @@ def log_z_errors(runs: Sequence[Run]) -> np.ndarray:
     return numbers(runs, "log_z") - numbers(runs, "truth.log_z")
 
 
-def rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(values**2)))
+def rms_error(runs: Sequence[Run]) -> float:
+    return root_mean_square(log_z_errors(runs).tolist())
 
 
 def mean_and_error(values: np.ndarray) -> tuple[float, float]:

@@ -53,7 +53,7 @@ class Contents(NamedTuple):
 
 def write_page(out: Path, contents: Contents) -> Path:
     runs, comparisons = contents.runs, contents.comparisons
-    boards = leaderboards(out, runs)
+    boards = leaderboards(out, runs, [chapter.study for chapter in contents.chapters])
     compared = {(id(item.row), item.column.key): item for items in comparisons.values() for item in items}
     # Tables share runs, whose details are on the page once. The template lists them after the last table.
     all_details: dict[frozenset[Path], Details] = {}
