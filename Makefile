@@ -40,7 +40,7 @@ reproduce: .venv/installed
 	@set -f; $(BIN)/nssbench reproduce "profile=$$PROFILE" $${STUDY:+"study=$$STUDY"} $${OUT:+"out=$$OUT"} $$OVERRIDES
 
 publish: .venv/installed
-	$(BIN)/nssbench reproduce profile=large
+	@set -f; $(BIN)/nssbench reproduce profile=large $$OVERRIDES
 	$(BIN)/python scripts/publish.py results/large results/published
 
 # Compiling is most of the cost, so all processes share a compile cache that lasts for this run.

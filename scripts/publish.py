@@ -8,21 +8,39 @@ import shutil
 import sys
 from pathlib import Path
 
+from nssbench.records import SAMPLES_FILE
+from nssbench.reports import stored
+
 MAX_BYTES = 10_000_000
-LEFT_OUT = ("samples.npz", "checkpoint-*.zip", "*.lock", ".superseded", ".submitit", "*.partial")
+LEFT_OUT = (SAMPLES_FILE, "checkpoint-*.zip", "*.lock", ".superseded", ".submitit", "*.partial")
+
+
+def check(source: Path, destination: Path) -> None:
+    studies = stored.load_studies(source).values()
+    if not (studies and (source / "index.html").exists()):
+        sys.exit(f"{source} holds no finished reproduction. Run `make publish`.")
+    # Only the runs that a study asks for are known to come from the code as it stands.
+    asked = {run.folder for study in studies for cell in study.cells for run in cell.runs}
+    if strays := sorted(set(stored.run_folders(source)) - asked):
+        sys.exit(
+            f"No study asks for {len(strays)} run(s), such as {strays[0]}. Move them out, and try again."
+        )
+    if destination.exists() and (
+        any(destination.rglob(SAMPLES_FILE)) or not (destination / "index.html").exists()
+    ):
+        sys.exit(f"{destination} is not an earlier copy, so it is not replaced. Name another folder.")
 
 
 def publish(source: Path, destination: Path) -> None:
-    if not (source / "index.html").exists():
-        sys.exit(f"{source} holds no finished reproduction. Run `make reproduce` with that OUT first.")
+    check(source, destination)
     draft = destination.with_name(f".{destination.name}.draft")
     shutil.rmtree(draft, ignore_errors=True)
     shutil.copytree(source, draft, ignore=shutil.ignore_patterns(*LEFT_OUT))
     size = sum(path.stat().st_size for path in draft.rglob("*") if path.is_file())
     if size > MAX_BYTES:
-        sys.exit(f"{draft} has {size:,} bytes, over the {MAX_BYTES:,} allowed. Publish fewer runs.")
-    if (destination / "index.html").exists():
-        shutil.rmtree(destination)
+        shutil.rmtree(draft)
+        sys.exit(f"The copy would have {size:,} bytes, over the {MAX_BYTES:,} allowed. Publish fewer runs.")
+    shutil.rmtree(destination, ignore_errors=True)
     draft.rename(destination)
     print(f"Wrote {size / 1e6:.1f} MB. Open {destination / 'index.html'}")
 
