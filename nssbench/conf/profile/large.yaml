@@ -3,7 +3,7 @@ rules:
   - where: {study: [gp_ultranest], sampler: [ultranest_population, ultranest, jaxns, dynesty]}
     set: {max_seconds: 1200}
   - where: {tag: [ours], target: [gp_mauna_loa]}
-    set: {seeds: 1, max_seconds: 1200}
+    set: {seeds: 1, max_seconds: 2400}
 
   - where: {study: [evidence-different-samplers]}
     set: {seeds: 0}
