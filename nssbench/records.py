@@ -18,6 +18,7 @@ FORMAT_VERSION = 1
 RUN_FILE = "run.json"
 SAMPLES_FILE = "samples.npz"
 MEASUREMENT_FILE = "measurement.json"
+PUBLISHED_FILE = ".nssbench-published"
 STUDIES_FOLDER = "studies"
 SUPERSEDED_FOLDER = ".superseded"
 BUDGETS = ("max_evals", "max_seconds")

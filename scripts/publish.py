@@ -8,7 +8,7 @@ import shutil
 import sys
 from pathlib import Path
 
-from nssbench.records import SAMPLES_FILE
+from nssbench.records import PUBLISHED_FILE, SAMPLES_FILE
 from nssbench.reports import stored
 
 MAX_BYTES = 10_000_000
@@ -25,9 +25,7 @@ def check(source: Path, destination: Path) -> None:
         sys.exit(
             f"No study asks for {len(strays)} run(s), such as {strays[0]}. Move them out, and try again."
         )
-    if destination.exists() and (
-        any(destination.rglob(SAMPLES_FILE)) or not (destination / "index.html").exists()
-    ):
+    if destination.exists() and not (destination / PUBLISHED_FILE).exists():
         sys.exit(f"{destination} is not an earlier copy, so it is not replaced. Name another folder.")
 
 
@@ -36,6 +34,7 @@ def publish(source: Path, destination: Path) -> None:
     draft = destination.with_name(f".{destination.name}.draft")
     shutil.rmtree(draft, ignore_errors=True)
     shutil.copytree(source, draft, ignore=shutil.ignore_patterns(*LEFT_OUT))
+    (draft / PUBLISHED_FILE).write_text("This copy has no samples, so nssbench does not write in it.\n")
     size = sum(path.stat().st_size for path in draft.rglob("*") if path.is_file())
     if size > MAX_BYTES:
         shutil.rmtree(draft)

@@ -9,6 +9,8 @@ from urllib.parse import unquote
 
 import pytest
 
+from nssbench import cli
+from nssbench.records import PUBLISHED_FILE
 from nssbench.reports import stored
 from nssbench.reports.claims import claims
 from nssbench.reports.report import study_tables, write_reports
@@ -37,7 +39,7 @@ def test_a_copy_has_no_samples_and_replaces_only_an_earlier_copy(tmp_path):
     write_reports(source)
     SCRIPT["publish"](source, copy)
     first = files(copy)
-    assert first == files(source) - {f"{run}/samples.npz"}
+    assert first == files(source) - {f"{run}/samples.npz"} | {PUBLISHED_FILE}
 
     refused("not an earlier copy", copy, source)
     shutil.copytree(source / run, source / "runs/of_older_settings")
@@ -51,6 +53,20 @@ def test_a_copy_has_no_samples_and_replaces_only_an_earlier_copy(tmp_path):
     shutil.rmtree(source / "figures")
     SCRIPT["publish"](source, copy)
     assert files(copy) == {name for name in first if not name.startswith("figures")} != first
+
+
+@pytest.mark.parametrize(
+    "command", ["report", "reproduce profile=smoke study=ns", "run target=mog40", "run -m target=mog40"]
+)
+def test_no_command_writes_in_a_published_copy(command, tmp_path, capsys):
+    copy = tmp_path / "copy"
+    shutil.copytree(ROOT / "tests/data/run_v1", copy / "runs/one")
+    shutil.copy(PUBLISHED / PUBLISHED_FILE, copy)
+    before = files(copy)
+    for out in (copy, copy / "runs/one"):
+        assert cli.main([*command.split(), f"out={out}"]) == 2
+        assert "published copy" in capsys.readouterr().err
+    assert files(copy) == before
 
 
 @pytest.mark.parametrize("name", studies.study_names(None))

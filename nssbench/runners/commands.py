@@ -14,7 +14,7 @@ from nssbench.reports.report import write_reports, write_study_tables
 from nssbench.reports.run_summary import summarise_run
 from nssbench.runners import overrides, schedule, studies
 from nssbench.runners.options import Options
-from nssbench.runners.store import make_folder
+from nssbench.runners.store import make_folder, refuse_published
 
 RESULTS = Path("results")
 SINGLE_RUNS = RESULTS / "runs"
@@ -78,7 +78,9 @@ def reproduce(arguments: Sequence[str]) -> int:
 
 
 def report(arguments: Sequence[str]) -> int:
-    return _conclude(overrides.parse(arguments, ["out"]).out or _latest_results(), None, {})
+    out = overrides.parse(arguments, ["out"]).out or _latest_results()
+    refuse_published(out)
+    return _conclude(out, None, {})
 
 
 def _latest_results() -> Path:

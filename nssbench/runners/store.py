@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 import tempfile
 import zipfile
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 
 from nssbench.errors import UsageError
 from nssbench.records import (
+    PUBLISHED_FILE,
     RUN_FILE,
     SAMPLES_FILE,
     SUPERSEDED_FOLDER,
@@ -26,8 +28,19 @@ ARRAY_FIELDS = ("samples", "log_weights", "arrays")
 SCALAR_FIELDS = [field.name for field in dataclasses.fields(Result) if field.name not in ARRAY_FIELDS]
 
 
+def refuse_published(path: Path, key: str = "out") -> None:
+    """A published copy has no samples, so what was redrawn from it would lose the numbers that need them."""
+    for folder in (path.absolute(), *path.absolute().parents):
+        if os.path.isfile(folder / PUBLISHED_FILE):
+            raise UsageError(
+                f"{folder} is a published copy without samples, so nothing is written in it. "
+                f"Open its index.html, or choose another {key}=."
+            )
+
+
 def make_folder(path: Path, key: str = "out") -> None:
     """Finds out before any sampling whether its result can be stored."""
+    refuse_published(path, key)
     try:
         path.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()

@@ -56,6 +56,8 @@ def corner(run: Run) -> Figure:
     notes = [
         *["The shaded regions hold 68% and 95% of the posterior, lightly smoothed."] * (size > 1),
         *[f"These are the first {size} of {dimension} parameters."] * (size < dimension),
+        *[f"A run keeps the reference draws of only its first {len(exact)} parameters."]
+        * (0 < len(exact) < size),
     ]
     return sheet.finish(figure, notes + run_notes([run]))
 
