@@ -87,7 +87,8 @@ def test_a_published_study_is_whole_and_its_numbers_follow_from_its_records(name
 def test_the_published_verdicts_follow_from_the_records():
     lines = (PUBLISHED / "summary.md").read_text(encoding="utf-8").splitlines()
     shown = [line.split(" | ")[-2] for line in lines[6 : 6 + len(claims())]]
-    assert shown == [claim.examine(stored.load_studies(PUBLISHED)).verdict for claim in claims()]
+    published = stored.load_studies(PUBLISHED)
+    assert shown == [claim.examine(published).verdict for claim in claims()]
 
 
 def test_the_published_copy_is_small_and_has_all_that_its_page_links_to():
