@@ -50,10 +50,12 @@ publish: .venv/installed $(CUDA_IF_ASKED)
 	$(BIN)/python scripts/publish.py results/published
 
 # Compiling is most of the cost, so all processes share a compile cache that lasts for this run.
+# They share Python's bytecode too, as the tests start about a hundred processes.
 test: .venv/installed-dev
 	@set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; trap 'exit 130' INT TERM; \
 	export JAX_COMPILATION_CACHE_DIR="$$scratch/cache" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0; \
-	$(ONE_THREAD) $(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile; \
+	unset PYTHONDONTWRITEBYTECODE; \
+	$(ONE_THREAD) $(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder; \
 	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(BIN)/nssbench reproduce profile=smoke "out=$$scratch/smoke"
 
 test-slow: .venv/installed-dev

@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 from pathlib import Path
@@ -9,13 +10,46 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
+# Most of the tests' time goes into compiling small programs, which XLA's older code generator does in half
+# the time, and in one piece. The processes that tests start inherit this. Later XLA lacks the choice.
+if jax.__version_info__ < (0, 11):
+    QUICK_XLA = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", QUICK_XLA)
+# By default Python spends an eighth of that time in looking for garbage among JAX's objects.
+gc.set_threshold(100_000)
+# A worker takes whole files in this order, so that no long one is left for the end.
+LONGEST_FIRST = [
+    "test_sampler_contract",
+    "test_hard_cases",
+    "test_runs",
+    "test_cli",
+    "test_docs",
+    "test_compare_example",
+    "test_kernels",
+    "test_target_contract",
+    "test_parallel_tempering",
+    "test_peers",
+    "test_sweeps",
+    "test_devices",
+    "test_every_distribution",
+]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def collect_garbage():
+    """Compiled code that is not let go would pass Linux's limit on memory maps."""
+    yield
+    gc.collect()
+
 
 @pytest.fixture(scope="module")
 def quick_compilation():
     """For modules of toy runs, whose time would nearly all go into optimising their code."""
     before = jax.config.read("jax_disable_most_optimizations")
     jax.config.update("jax_disable_most_optimizations", True)
-    yield
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+        yield
     jax.config.update("jax_disable_most_optimizations", before)
 
 
@@ -101,3 +135,7 @@ def pytest_collection_modifyitems(config, items):
     if not config.getoption("--slow"):
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
+    places = {name: place for place, name in enumerate(LONGEST_FIRST)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+    # What has been imported by now stays, and need not be searched for garbage again.
+    gc.freeze()

@@ -25,7 +25,10 @@ sys.addaudithook(refuse)
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 @pytest.mark.parametrize("version", ["3.11", "3.12"])
-def test_an_installed_package_runs_reproduces_and_reports_offline(version, source, tmp_path):
+def test_an_installed_package_runs_reproduces_and_reports_offline(version, source, tmp_path, monkeypatch):
+    # The tests' own flags are for their version of JAX.
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+
     def call(*command, **variables):
         subprocess.run(command, cwd=tmp_path, env=os.environ | variables, check=True)
 

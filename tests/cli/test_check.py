@@ -8,6 +8,8 @@ from nssbench import cli
 from nssbench.cli.check import examine
 from nssbench.model.host import host_likelihood
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 BOX = tfd.Uniform(np.full(2, -5, np.float32), 5)
 noise = np.random.default_rng(0)
 

@@ -18,6 +18,8 @@ from nssbench.config import catalog, studies
 from nssbench.config.overrides import RUN_KEYS, Overrides
 from nssbench.runners.dispatch.cores import available_cores
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 ROOT = Path(__file__).parents[2]
 FILES = {
     "model.py": """

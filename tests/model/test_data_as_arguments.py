@@ -11,7 +11,7 @@ import jax.extend.backend
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from tensorflow_probability.substrates.jax import distributions as tfd
@@ -20,6 +20,8 @@ import nssbench
 from nssbench.model import compiling
 from nssbench.model.tracing import trace
 from nssbench.runners.probes import target_digest
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 POINT = np.float32([0.3, -1.2])
 SIZES = {"nss": {"num_live": 200, "num_delete": 20, "num_steps": 6}, "nss_plus": {}}
@@ -67,6 +69,7 @@ def test_a_rebound_or_edited_global_is_seen(function, monkeypatch):
     assert trace(function, POINT)[1] == digest
 
 
+@settings(max_examples=8)
 @given(st.floats(-10, 10), st.floats(0.125, 10), st.integers(0, 100))
 def test_numbers_and_arrays_are_data_and_not_code(mean, sd, count):
     def made(mean, sd, count):

@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 PROGRAM = """
 import sys, jax, nssbench
 from tensorflow_probability.substrates.jax import distributions as tfd

@@ -22,6 +22,8 @@ from nssbench.runners.dispatch import batches, dispatcher, launcher, pool, sched
 from nssbench.runners.dispatch.cores import available_cores
 from nssbench.runners.dispatch.settings import read_settings
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 SWEEP = ["run", "-m", "target=mog10", "device=cpu", "out=out"]
 LOCAL, SLURM = "hydra/launcher=submitit_local", "hydra/launcher=submitit_slurm"
 

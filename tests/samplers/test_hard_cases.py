@@ -218,7 +218,6 @@ def assert_right(case, result, error, max_error):
         assert result.environment["precision"] == result.samples.dtype == "float64"
 
 
-# On this ridge the attempt in float32 takes minutes.
 @pytest.mark.parametrize("name", CASES)
 def test_the_default_sampler_is_right(name):
     result = CASES[name].run("nss_plus", tolerance=TOLERANCE)

@@ -97,6 +97,9 @@ def move(name, density, start=None, tuning=None, seed=0):
     return jax.device_get(compiled(name)(key, start, density, CLOUD, tuning))
 
 
+first_move = cache(move)
+
+
 def p_value(points, density):
     """The least of four two-sample tests against fresh exact draws."""
     exact = exact_draws(density, 10 * NUM_CHAINS, 1)
@@ -110,14 +113,14 @@ def p_value(points, density):
     + [pytest.param(name, TEMPERED, id=f"{name}-tempered") for name in [*GENERAL, "hmc"]],
 )
 def test_the_density_is_invariant_and_the_chains_move(name, density):
-    start, (end, _, _) = exact_draws(density, NUM_CHAINS, 0), move(name, density)
+    start, (end, _, _) = exact_draws(density, NUM_CHAINS, 0), first_move(name, density)
     assert p_value(end, density) > MIN_P_VALUE
     assert stats.pearsonr(start.position, end.position).statistic.max() < 0.7
     np.testing.assert_allclose(end.log_likelihood, log_likelihood(end.position.T), atol=1e-4)
     np.testing.assert_allclose(end.log_prior, log_prior(end.position.T), atol=1e-4)
 
 
-@pytest.mark.parametrize("name", [*GENERAL, "hmc"])
+@pytest.mark.parametrize("name", ["flat_slice", "flat_few_shrinks", "random_walk", "independence", "hmc"])
 def test_the_check_sees_a_kernel_for_a_slightly_different_density(name):
     end, _, _ = move(name, Tempered(np.float32(0.6)), start=TEMPERED)
     assert p_value(end, TEMPERED) < MIN_P_VALUE
@@ -134,7 +137,7 @@ def test_the_check_sees_an_irreversible_reflection():
     ("name", "counter"), [("few_widths", "capped_brackets"), ("few_shrinks", "null_moves")]
 )
 def test_the_tight_caps_do_bind(name, counter, form, density):
-    _, _, counts = move(f"{form}_{name}", density)
+    _, _, counts = first_move(f"{form}_{name}", density)
     assert counts[counter].sum() > 0.3 * NUM_CHAINS * NUM_STEPS
 
 

@@ -15,6 +15,8 @@ import nssbench
 from nssbench import UsageError
 from nssbench.model.host import host_likelihood
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 PEAK = nssbench.Target(tfd.Uniform(np.full(2, -5, np.float32), 5), lambda x: -jnp.sum(x**2) / 2)
 LOG_Z = math.log(2 * math.pi / 100)
 POINTS = np.linspace(-1, 1, 12, dtype=np.float32).reshape(6, 2)

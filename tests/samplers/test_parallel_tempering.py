@@ -72,7 +72,8 @@ def test_the_schedule_equalises_rejections_and_they_bound_the_round_trips():
 
 
 def test_with_no_rejections_each_ladder_ends_a_round_trip_every_other_scan():
-    result = nssbench.run(nssbench.Target(TARGET.prior, lambda x: -3.0), "parallel_tempering", **SETTINGS)
+    flat = nssbench.Target(TARGET.prior, lambda x: -3.0)
+    result = nssbench.run(flat, "parallel_tempering", num_draws=120, num_warmup=60, num_temperatures=6)
     assert result.diagnostics["round_trips"] == len(result.samples) / 2
     assert result.log_z == pytest.approx(-3, abs=1e-6)
 

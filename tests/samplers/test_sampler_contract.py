@@ -29,6 +29,7 @@ OWN_SIZES = {
     "dynesty_dynamic": {"min_ess": 600},
     "jaxns": {"num_live": 100},
     "nautilus": {"min_ess": 600, "num_networks": 0},
+    "parallel_tempering": {"num_temperatures": 8, "num_draws": 600},
     "slice": {"num_chains": 4, "num_draws": 4000},
 }
 SIGMAS = 4

@@ -6,11 +6,13 @@ import shlex
 import sys
 from pathlib import Path
 
-from pytest import approx
+import pytest
 
 import nssbench
 from nssbench.cli import main
 from nssbench.store.runs import load_runs, run_folders
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 ROOT = Path(__file__).parents[2]
 
@@ -39,7 +41,7 @@ def test_the_worked_example_ends_with_the_comparison_table(tmp_path, monkeypatch
     # Untrained, the flow has an ELBO near -210 and a reverse ESS near 0.05.
     assert -20 < flow.metrics["elbo"] < 0 < flow.metrics["eubo"] and flow.metrics["reverse_ess"] > 0.15
     assert {"w2", "sinkhorn", "modes_covered"} < nested.metrics.keys() and "elbo" not in nested.metrics
-    assert nested.to_anesthetic().logZ() == approx(nested.log_z, abs=nested.log_z_error / 10)
+    assert nested.to_anesthetic().logZ() == pytest.approx(nested.log_z, abs=nested.log_z_error / 10)
 
 
 def test_the_diffusion_example_ends_with_a_table_and_figures(tmp_path):

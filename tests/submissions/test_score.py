@@ -19,6 +19,8 @@ from nssbench.runners import scoring
 from nssbench.store.runs import load_runs, run_folders
 from nssbench.submissions.api import density_of
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 LOG_Z = math.log(2 * math.pi / 400)
 # A unit normal in a box. With no reference draws it is quick to score.
 BOXED = Target(tfd.Sample(tfd.Uniform(-10.0, 10.0), 2), lambda x: -(x @ x) / 2, "boxed", Truth(LOG_Z))

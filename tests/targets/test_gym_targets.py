@@ -17,6 +17,8 @@ from nssbench.targets.bayesian.radon import radon_indiana
 from nssbench.targets.bayesian.sp500 import log_variances, sp500
 from nssbench.targets.stored import stored_table
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 FACTORIES = {factory.__name__: factory for factory in (eight_schools, german_credit, sp500, radon_indiana)}
 GYM_MOMENTS = {
     "eight_schools": "eight_schools",

@@ -21,6 +21,8 @@ from nssbench.model.keys import make_key
 from nssbench.runners import models
 from nssbench.targets.derived import derive
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 PLANE = tfd.Normal(np.zeros(2, np.float32), 1)
 JOINT = tfd.JointDistributionNamed({"sd": tfd.Exponential(np.float32(1)), "mean": tfd.Independent(PLANE, 1)})
 
