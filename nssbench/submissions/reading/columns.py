@@ -8,7 +8,7 @@ import numpy as np
 
 from nssbench.errors import UsageError
 from nssbench.notices import Notice
-from nssbench.submissions.options import Reading
+from nssbench.submissions.options import ReadingOptions
 from nssbench.submissions.reading.vocabulary import BOOKKEEPING, FIELDS, NEVER_COORDINATES, plain
 
 SHOWN_NAMES = 6
@@ -20,7 +20,11 @@ NUMBERED = re.compile(r"(.*?)(\d+(?:_\d+)*)")
 
 
 def split_columns(
-    values: np.ndarray, header: list[str] | None, names: Sequence[str], reading: Reading, warnings: list[str]
+    values: np.ndarray,
+    header: list[str] | None,
+    names: Sequence[str],
+    reading: ReadingOptions,
+    warnings: list[str],
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Returns the samples with their columns in the order of `names`, and the other columns by field.
 
@@ -81,7 +85,7 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(repr(name[:40]) for name in names[:SHOWN_NAMES]) + ", …" * (len(names) > SHOWN_NAMES)
 
 
-def _as_matrix(values: np.ndarray, dimension: int, reading: Reading) -> np.ndarray:
+def _as_matrix(values: np.ndarray, dimension: int, reading: ReadingOptions) -> np.ndarray:
     if values.ndim < 2:
         return values.reshape(-1, 1)
     if values.ndim > 2 and sum(length > 1 for length in values.shape[:-1]) > 1 and not reading.pool:
@@ -147,7 +151,7 @@ def _continues(header: list[str], unknown: list[int], names: Sequence[str]) -> b
     return bool(_arrays(names).keys() & _arrays([header[column] for column in unknown]).keys())
 
 
-def _check_shape(shape: tuple[int, int], dimension: int, reading: Reading) -> None:
+def _check_shape(shape: tuple[int, int], dimension: int, reading: ReadingOptions) -> None:
     problem = f"The samples have shape {shape} and the target has dimension {dimension}"
     if shape[0] == dimension > 1 and reading.transpose is None:
         remedy = "transpose=false if each row is a sample, or " * (shape[1] == dimension)

@@ -1,16 +1,15 @@
-"""Reads the numbers of a text table with pandas, a block of lines at a time."""
+"""Reads the numbers of a text table with NumPy, a block of lines at a time."""
 
 import csv
 import io
 import math
 import os
-import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import IO
 
 import charset_normalizer
 import numpy as np
-import pandas as pd
 
 from nssbench.errors import UsageError
 from nssbench.submissions.reading.header import Head, has_content, read_head
@@ -39,7 +38,7 @@ def read_table(
                 if number > head.start and has_content(line) and not _repeats_header(line, head)
             }
             blocks.append(_read_rows(rows, head) if rows else np.empty((0, len(head.columns))))
-        except (csv.Error, pd.errors.ParserError):
+        except csv.Error:
             raise UsageError("Its quotation marks do not pair up. Remove them.") from None
         first_line += len(lines)
         num_values = sum(block.size for block in blocks)
@@ -80,41 +79,34 @@ def _repeats_header(line: str, head: Head) -> bool:
 
 
 def _read_rows(rows: dict[int, str], head: Head) -> np.ndarray:
-    """Reads the lines, which are given by their numbers in the file."""
-    (delimiter, decimal), text = head.dialect, "\n".join(rows.values())
-    for number, line in rows.items():
-        if (
-            len(line.split()) if delimiter == " " else line.count(delimiter) + 1
-        ) != head.width or '"' in line:
-            cells = head.dialect.split(line)
-            if len(cells) <= head.columns[-1] or any(cells[head.width :]):
-                raise UsageError(
-                    f"Line {number} has {len(cells)} cell(s), and the others {head.width}: {line[:60]!r}. "
-                    "Mend it, or begin it with #."
-                )
-    table = pd.read_csv(
-        io.StringIO(text),
-        sep=r"\s+" if delimiter == " " else delimiter,
-        decimal=decimal,
-        header=None,
-        usecols=head.columns,
-        skipinitialspace=True,
-        # The exact parser takes three times as long, and for short numbers gains a last bit at most.
-        float_precision="round_trip" if len(text) < 2**20 or re.search(r"\d{12}", text[: 2**16]) else "high",
-        low_memory=False,
-        # pandas would read a point among decimal commas as one more decimal mark.
-        dtype=str if decimal == "," and "." in text else None,
-    )
-    if len(table) != len(rows):
-        raise csv.Error
-    for column in table.select_dtypes(exclude="number"):
-        cells = table[column].fillna("").astype(str).tolist()
-        values = list(map(head.dialect.number, cells))
-        if None in values:
-            row = values.index(None)
-            raise UsageError(
-                f"Line {list(rows)[row]} has {cells[row][:40]!r}, not a plain number with the decimal mark "
-                f"'{decimal}'. Mend it, or begin the line with #."
-            )
-        table[column] = values
-    return table.to_numpy(np.float64)
+    """Reads lines, given by their numbers in the file. Those that NumPy refuses are read cell by cell."""
+    marks = str.maketrans(",.", ".,") if head.dialect.decimal == "," else {}
+    with suppress(ValueError):
+        values = np.loadtxt(
+            [line.translate(marks) for line in rows.values()] if marks else list(rows.values()),
+            delimiter=head.dialect.delimiter.translate(marks).strip(" ") or None,
+            converters={column: lambda text: 0 for column in range(head.width) if column not in head.columns},
+            comments=None,
+            quotechar='"',
+            ndmin=2,
+        )
+        if values.shape == (len(rows), head.width):
+            return values[:, head.columns]
+    return np.array([_read_row(number, line, head) for number, line in rows.items()], np.float64)
+
+
+def _read_row(number: int, line: str, head: Head) -> list[float | None]:
+    cells, remedy = head.dialect.split(line), "Mend it, or begin the line with #."
+    if line.count('"') % 2:
+        raise UsageError(f"The quotation marks of line {number} do not pair up. {remedy}")
+    if len(cells) <= head.columns[-1] or any(cells[head.width :]):
+        raise UsageError(
+            f"Line {number} has {len(cells)} cell(s), and the others {head.width}: {line[:60]!r}. {remedy}"
+        )
+    values = [head.dialect.number(cells[column]) for column in head.columns]
+    if None in values:
+        cell, mark = cells[head.columns[values.index(None)]][:40], head.dialect.decimal
+        raise UsageError(
+            f"Line {number} has {cell!r}, not a plain number with the decimal mark '{mark}'. {remedy}"
+        )
+    return values
