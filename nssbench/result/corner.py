@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Sequence
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -27,6 +26,9 @@ def plot_corner(posterior: Posterior, names: Sequence[str] | None) -> Figure:
         posterior: The samples.
         names: The columns to show. None means the first `MAX_COLUMNS` of those that are finite and vary.
     """
+    # The reports draw corner plots too, and need no window for them.
+    import matplotlib.pyplot as plt
+
     posterior, note = posterior.without_weightless(), ""
     is_finite = np.isfinite(posterior.values).all(axis=0)
     if names is None:
@@ -38,45 +40,66 @@ def plot_corner(posterior: Posterior, names: Sequence[str] | None) -> Figure:
     shown = posterior.select(names)
     if not shown.names or not np.isfinite(shown.values).all():
         raise UsageError("There is nothing to plot, or some values are not finite. Give other names.")
-    size, weights, columns = len(shown.names), shown.weights, shown.values.T.astype(np.float64)
-    edges = [_bin_edges(*each) for each in zip(columns, *shown.quantiles([TAIL, 1 - TAIL]), strict=True)]
+    size = len(shown.names)
     figure, grid = plt.subplots(
         size, size, sharex="col", squeeze=False, figsize=(1.2 + 1.6 * size,) * 2, layout="constrained"
     )
-    for (row, column), axes in np.ndenumerate(grid):
-        if column > row:
-            axes.remove()
-            continue
-        if column == row:
-            masses, _ = np.histogram(columns[row], edges[row], weights=weights)
-            axes.stairs(masses, edges[row], fill=True, facecolor=SHADES[0], edgecolor=LINE, linewidth=1)
-            axes.set_yticks([])
-        else:
-            _draw_regions(axes, columns[[column, row]], (edges[column], edges[row]), weights)
-            axes.set_ylim(edges[row][[0, -1]])
-            axes.yaxis.set_major_locator(MaxNLocator(4, integer=_is_whole(columns[row])))
-            axes.set_ylabel(shown.names[row], parse_math=False)
-        axes.set_xlim(edges[column][[0, -1]])
-        axes.xaxis.set_major_locator(MaxNLocator(4, integer=_is_whole(columns[column])))
-        # The padding leaves a line for the offset that is written under large numbers.
-        axes.set_xlabel(shown.names[column], parse_math=False, labelpad=12)
-        axes.tick_params(labelsize=8)
-        axes.label_outer()
+    draw_corner(grid, shown)
     figure.align_labels()
     if note:
         figure.suptitle(note, fontsize=9)
     return figure
 
 
+def draw_corner(grid: np.ndarray, posterior: Posterior, references: Sequence[np.ndarray] = ()) -> None:
+    """Draws a corner plot in the lower half of a square grid of axes, and removes the upper half.
+
+    Args:
+        grid: A row and a column of axes for each of the posterior's columns.
+        posterior: Finite samples. With none, the axes stay empty.
+        references: Exact draws of the first columns. The axes span them too, so that a lost mode is in view.
+    """
+    for axes in grid[np.triu_indices(len(grid), 1)]:
+        axes.remove()
+    if not len(posterior.values):
+        return
+    weights, columns = posterior.weights, posterior.values.T.astype(np.float64)
+    bulks = posterior.quantiles([TAIL, 1 - TAIL]).T
+    edges = [_bin_edges(*each) for each in itertools.zip_longest(columns, bulks, references)]
+    for row, column in zip(*np.tril_indices(len(grid)), strict=True):
+        axes = grid[row, column]
+        if column == row:
+            masses, _ = np.histogram(columns[row], edges[row], weights=weights)
+            axes.stairs(masses, edges[row], fill=True, facecolor=SHADES[0], edgecolor=LINE, linewidth=1)
+            if row < len(references):
+                masses = np.histogram(references[row], edges[row])[0] / len(references[row])
+                axes.stairs(masses, edges[row], color="black", linestyle=":", label="Reference draws")
+            axes.set_yticks([])
+        else:
+            _draw_regions(axes, columns[[column, row]], (edges[column], edges[row]), weights)
+            axes.set_ylim(edges[row][[0, -1]])
+            axes.yaxis.set_major_locator(MaxNLocator(4, integer=_is_whole(columns[row])))
+            axes.set_ylabel(posterior.names[row], parse_math=False)
+        axes.set_xlim(edges[column][[0, -1]])
+        axes.xaxis.set_major_locator(MaxNLocator(4, integer=_is_whole(columns[column])))
+        # The padding leaves a line for the offset that is written under large numbers.
+        axes.set_xlabel(posterior.names[column], parse_math=False, labelpad=12)
+        axes.tick_params(labelsize=8)
+        axes.label_outer()
+
+
 def _is_whole(values: np.ndarray) -> bool:
     return bool(np.all(values == np.round(values)))
 
 
-def _bin_edges(values: np.ndarray, low: float, high: float) -> np.ndarray:
+def _bin_edges(values: np.ndarray, bulk: np.ndarray, reference: np.ndarray | None) -> np.ndarray:
     """Whole numbers get bins of a whole width, and an empty one on each side."""
-    low, high = float(low), float(high)
+    if reference is not None:
+        values, bulk = np.append(values, reference), np.append(bulk, np.quantile(reference, [TAIL, 1 - TAIL]))
+    low, high = float(bulk.min()), float(bulk.max())
     if _is_whole(values) or low == high:
-        width = max(np.ceil((high - low) / NUM_BINS), 1)
+        # A huge value that never moved still needs bins that its precision can tell apart.
+        width = np.ceil(max((high - low) / NUM_BINS, 1e-12 * abs(low), 1))
         return np.arange(low - 0.5 - width, high + 2 * width, width)
     margin = (high - low) / 20
     return np.linspace(max(low - margin, values.min()), min(high + margin, values.max()), NUM_BINS + 1)
