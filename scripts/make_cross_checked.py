@@ -6,7 +6,6 @@ Nothing is stored for a target unless its methods agree. The truth is the quadra
 otherwise the mean of the two estimates, weighted by their precision.
 """
 
-import argparse
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -16,6 +15,7 @@ import jax
 import numpy as np
 from evidence import importance, paths, quadratures, tempering
 from scipy import stats
+from target_names import chosen_targets
 
 from nssbench.targets.stored import store_reference, store_truth
 from nssbench.targets.target import Truth
@@ -114,15 +114,6 @@ def make(name: str) -> None:
         store_reference(name, draws, np.uint8 if name in SMOOTH else np.uint16)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("targets", nargs="*", default=list(METHODS), help=f"any of {', '.join(METHODS)}")
-    names = parser.parse_args().targets
-    if unknown := set(names) - set(METHODS):
-        parser.error(f"no method for {', '.join(sorted(unknown))}")
-    for name in names:
-        make(name)
-
-
 if __name__ == "__main__":
-    main()
+    for name in chosen_targets(METHODS, __doc__):
+        make(name)

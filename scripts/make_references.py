@@ -6,7 +6,6 @@ Nothing is stored unless the chains have mixed and agree with independent moment
 truth where it has one, and otherwise importance sampling.
 """
 
-import argparse
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -26,6 +25,7 @@ from inference_gym.targets.ground_truth import stochastic_volatility_sp500_small
 from jax.flatten_util import ravel_pytree
 from make_truths import logistic_posterior
 from scipy import special, stats
+from target_names import chosen_targets
 
 from nssbench.targets.bayesian import logistic
 from nssbench.targets.bayesian.sp500 import NUM_DAYS, log_variances, sp500
@@ -210,13 +210,8 @@ def make_reference(name: str) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("targets", nargs="*", default=list(PROBLEMS), help=f"any of {', '.join(PROBLEMS)}")
-    names = parser.parse_args().targets
-    if unknown := set(names) - set(PROBLEMS):
-        parser.error(f"no stored reference for {', '.join(sorted(unknown))}")
     with jax.enable_x64():
-        for name in names:
+        for name in chosen_targets(PROBLEMS, __doc__):
             make_reference(name)
 
 

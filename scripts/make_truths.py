@@ -5,12 +5,12 @@ Usage: python scripts/make_truths.py [TARGET ...]
 Only quadrature and plain importance sampling are used, so no benchmarked sampler has a hand in the values.
 """
 
-import argparse
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from scipy import optimize, special, stats
+from target_names import chosen_targets
 
 from nssbench.targets.bayesian.logistic import signed_features
 from nssbench.targets.bayesian.sp500 import NUM_DAYS, centred_returns
@@ -111,12 +111,7 @@ METHODS = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("targets", nargs="*", default=list(METHODS), help=f"any of {', '.join(METHODS)}")
-    names = parser.parse_args().targets
-    if unknown := set(names) - set(METHODS):
-        parser.error(f"no method for {', '.join(sorted(unknown))}")
-    for name in names:
+    for name in chosen_targets(METHODS, __doc__):
         truth = METHODS[name]()
         print(f"{name}: ln Z = {truth.log_z:.4f} ± {truth.error:.4f}")
         store_truth(name, truth)
