@@ -1,11 +1,13 @@
 """The errors that bad input raises."""
 
 import difflib
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
     from pydantic import ValidationError
+
+Made = TypeVar("Made")
 
 
 class UsageError(ValueError):
@@ -31,6 +33,16 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> UsageError:
 def first_line(error: BaseException) -> str:
     """Another library's error, short enough to quote."""
     return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+
+
+def validated(make: Callable[..., Made], values: Mapping[str, Any], kind: str = "option") -> Made:
+    """Returns `make(**values)`. If pydantic refuses a value, raises UsageError and calls it this `kind`."""
+    from pydantic import ValidationError
+
+    try:
+        return make(**values)
+    except ValidationError as error:
+        raise UsageError(f"Impossible {kind}: {describe(error)}.") from None
 
 
 def describe(error: "ValidationError") -> str:

@@ -38,7 +38,7 @@ NUM_BEST = 10
 MAX_ROUNDING, MAX_ROUNDING_SHARE = 0.1, 0.01
 
 
-class Finding(NamedTuple):
+class Diagnosis(NamedTuple):
     """One line of the report."""
 
     level: Literal["ok", "warning", "FAULT"]
@@ -57,15 +57,15 @@ def check(arguments: Sequence[str]) -> int:
     return int("FAULT" in levels)
 
 
-def examine(target: Target, precision: str | None = None) -> Iterator[Finding]:
+def examine(target: Target, precision: str | None = None) -> Iterator[Diagnosis]:
     """Yields what is found about a target, at the given precision or at the one that a run would start in."""
     try:
         model, names, notes = start_of(target, precision)
     except UsageError as error:
-        yield Finding("FAULT", "prior" if isinstance(error, BadPriorDraws) else "shapes", str(error))
+        yield Diagnosis("FAULT", "prior" if isinstance(error, BadPriorDraws) else "shapes", str(error))
         return
     shown = ", ".join(names if len(names) <= 6 else [*names[:4], "…", names[-1]])
-    yield Finding("ok", "shapes", f"{len(names)} parameter(s) in {model.dtype}: {shown}.")
+    yield Diagnosis("ok", "shapes", f"{len(names)} parameter(s) in {model.dtype}: {shown}.")
     try:
         with jax_scope(model.dtype.name), callback_errors():
             findings = [_check_prior(target, model, notes)]
@@ -75,19 +75,19 @@ def examine(target: Target, precision: str | None = None) -> Iterator[Finding]:
                 findings += [trial.determinism(), trial.gradients(), trial.rounding(), trial.cost()]
         yield from findings
     except Exception as error:
-        yield Finding("FAULT", "values", explain(error))
+        yield Diagnosis("FAULT", "values", explain(error))
     if target.reference:
         yield _check_reference(target.reference, len(names))
 
 
-def _check_prior(target: Target, model: Model, notes: Sequence[str]) -> Finding:
+def _check_prior(target: Target, model: Model, notes: Sequence[str]) -> Diagnosis:
     try:
         check_parts(Parts(target.prior), everything=True)
     except UsageError as error:
-        return Finding("FAULT", "prior", str(error))
+        return Diagnosis("FAULT", "prior", str(error))
     if coarse := [each for each in model.warnings if getattr(each, "code", "") == COARSE_PRIOR]:
-        return Finding("FAULT", "prior", coarse[0])
-    return Finding("ok", "prior", " ".join(["Each part's draws follow its density.", *notes]))
+        return Diagnosis("FAULT", "prior", coarse[0])
+    return Diagnosis("ok", "prior", " ".join(["Each part's draws follow its density.", *notes]))
 
 
 def _space(model: Model) -> Model:
@@ -95,15 +95,15 @@ def _space(model: Model) -> Model:
     return model.unconstrained if model.is_fragile and model.unconstrained else model
 
 
-def _check_reference(reference: Draws, columns: int) -> Finding:
+def _check_reference(reference: Draws, columns: int) -> Diagnosis:
     try:
         rows = np.asarray(reference(np.random.default_rng(0), MIN_DRAWS), float)
     except Exception as error:
-        return Finding("FAULT", "reference", explain(error))
+        return Diagnosis("FAULT", "reference", explain(error))
     if rows.shape != (MIN_DRAWS, columns) or not np.isfinite(rows).all():
         advice = f"They must be finite, with shape ({MIN_DRAWS}, {columns})."
-        return Finding("FAULT", "reference", f"{MIN_DRAWS} draws have shape {rows.shape}. {advice}")
-    return Finding("ok", "reference", "Its draws are finite, and have the right shape.")
+        return Diagnosis("FAULT", "reference", f"{MIN_DRAWS} draws have shape {rows.shape}. {advice}")
+    return Diagnosis("ok", "reference", "Its draws are finite, and have the right shape.")
 
 
 def _batched(function: Callable[[Any], Any]) -> Callable[[Any], np.ndarray]:
@@ -132,74 +132,76 @@ class _Trial:
         self.log_likelihood = self.evaluate(self.draws)
         self.finite = np.isfinite(self.log_likelihood)
 
-    def values(self) -> Finding:
+    def values(self) -> Diagnosis:
         values = self.log_likelihood
         nan, above, below = np.isnan(values).mean(), np.isposinf(values).mean(), np.isneginf(values).mean()
         shares = f"ln L on {len(values)} prior draws: {nan:.1%} NaN, {below:.1%} -inf, {above:.1%} +inf."
         if above:
-            return Finding("FAULT", "values", f"{shares} Bound it, or narrow the prior.")
+            return Diagnosis("FAULT", "values", f"{shares} Bound it, or narrow the prior.")
         if not self.finite.any():
-            return Finding("FAULT", "values", f"{shares} None is finite: check it, or narrow the prior.")
+            return Diagnosis("FAULT", "values", f"{shares} None is finite: check it, or narrow the prior.")
         if nan:
-            return Finding("warning", "values", f"{shares} NaN counts as zero likelihood.")
+            return Diagnosis("warning", "values", f"{shares} NaN counts as zero likelihood.")
         finite = values[self.finite]
-        return Finding("ok", "values", f"{shares} The rest span {finite.min():.4g} to {finite.max():.4g}.")
+        return Diagnosis("ok", "values", f"{shares} The rest span {finite.min():.4g} to {finite.max():.4g}.")
 
-    def determinism(self) -> Finding:
+    def determinism(self) -> Diagnosis:
         # Reading the likelihood again shows a random number that tracing has frozen.
         model, _ = model_of(self.target, self.model.dtype.name)
         again = _batched(_space(model).log_likelihood)(self.draws)
         if np.array_equal(again, self.log_likelihood, equal_nan=True):
-            return Finding("ok", "determinism", "The same points give the same values.")
+            return Diagnosis("ok", "determinism", "The same points give the same values.")
         change = np.abs(again[self.finite] - self.log_likelihood[self.finite]).max()
-        return Finding(
+        return Diagnosis(
             "FAULT",
             "determinism",
             f"The same points give values that differ by up to {change:.2g}. Fix its random numbers.",
         )
 
-    def gradients(self) -> Finding:
+    def gradients(self) -> Diagnosis:
         gradient = jax.grad(self.model.log_likelihood)
         try:
             jax.eval_shape(gradient, self.draws[0])
         except Exception:
-            return Finding(
+            return Diagnosis(
                 "ok", "gradients", "JAX can take none, so use samplers that need none, such as nss."
             )
         if bad := np.mean(np.isnan(_batched(gradient)(self.draws)[self.finite]).any(axis=1)):
-            return Finding(
+            return Diagnosis(
                 "FAULT",
                 "gradients",
                 f"NaN on {bad:.1%} of the draws where ln L is finite, which breaks gradient samplers. "
                 "Look for a jnp.where whose unused branch is NaN.",
             )
-        return Finding("ok", "gradients", "Defined wherever ln L is finite.")
+        return Diagnosis("ok", "gradients", "Defined wherever ln L is finite.")
 
-    def rounding(self) -> Finding:
+    def rounding(self) -> Diagnosis:
         """Compares the precisions on the best draws, as the error far from the posterior is harmless."""
         if self.model.calls_host:
-            return Finding("ok", "precision", "A function on the host gets float64.")
+            return Diagnosis("ok", "precision", "A function on the host gets float64.")
         best = np.flatnonzero(self.finite)[np.argsort(self.log_likelihood[self.finite])[-NUM_BEST:]]
         _, layout = prior_of(self.target, self.model.dtype.name)
         errors = rounding_errors(
             self.target.log_likelihood, layout, _batched(self.model.to_sample)(self.draws)[best]
         )
         if errors is None:
-            return Finding(
+            return Diagnosis(
                 "ok", "precision", "The target runs in only one precision, so nothing is compared."
             )
         error = np.abs(errors).max()
         text = f"On the best draws, ln L in float32 and in float64 differ by up to {error:.2g}."
         if error <= max(MAX_ROUNDING, MAX_ROUNDING_SHARE * np.ptp(self.log_likelihood[best])):
-            return Finding("ok", "precision", text)
+            return Diagnosis("ok", "precision", text)
         if self.model.dtype == np.float64:
-            return Finding("ok", "precision", f"{text} Stay with float64.")
+            return Diagnosis("ok", "precision", f"{text} Stay with float64.")
         if is_open(self.target, self.requested, "float32"):
-            return Finding("warning", "precision", f"{text} A run is then made twice. Use precision=float64.")
-        return Finding("FAULT", "precision", f"{text} Use precision=float64.")
+            return Diagnosis(
+                "warning", "precision", f"{text} A run is then made twice. Use precision=float64."
+            )
+        return Diagnosis("FAULT", "precision", f"{text} Use precision=float64.")
 
-    def cost(self) -> Finding:
+    def cost(self) -> Diagnosis:
         microseconds = 1e6 * _seconds(self.evaluate, self.draws) / len(self.draws)
-        return Finding(
+        return Diagnosis(
             "ok", "cost", f"{microseconds:,.2f} µs an evaluation, in a batch of {len(self.draws)}."
         )

@@ -18,16 +18,8 @@ from nssbench.config import catalog
 from nssbench.config.user_code import explain
 from nssbench.errors import UsageError, unknown_name
 
-MODULES = {
-    "run": "run",
-    "reproduce": "reproduce",
-    "report": "report",
-    "table": "table",
-    "score": "score",
-    "export": "export",
-    "check": "check",
-    "list": "listing",
-}
+MODULES = {name: name for name in ("run", "reproduce", "report", "table", "score", "export", "check")}
+MODULES["list"] = "listing"
 EXAMPLES = """
 examples:
   nssbench run target=mog10 sampler=nss

@@ -31,7 +31,7 @@ FOLDER_VARIABLE = "NSSBENCH_CONFIG_DIR"
 ABOUT_CODE = {"nats": 30, "microseconds": 1.0, "library": None}
 
 
-class Entry(NamedTuple):
+class Definition(NamedTuple):
     """What a YAML file says of a target, a sampler or a measurement.
 
     Attributes:
@@ -101,11 +101,11 @@ def summary(group: str, name: str) -> str:
     return str((config.get("_about_") or config).get("summary", path(group, name)))
 
 
-def entry(group: str, name: str) -> Entry:
+def entry(group: str, name: str) -> Definition:
     """Returns what is known of a name. Code that is named directly has no file, and so no defaults."""
     about = ABOUT_CODE | {"label": name}
     if is_reference(name):
-        return Entry(name, about, {})
+        return Definition(name, about, {})
     defaults = dict(read(group, name))
     own_about, factory = defaults.pop("_about_", None) or {}, defaults.pop("_target_", None)
     if not isinstance(factory, str):
@@ -116,7 +116,7 @@ def entry(group: str, name: str) -> Entry:
         if original := _original(group, factory, defaults):
             defaults = original.defaults | defaults
             about |= {key: original.about[key] for key in ABOUT_CODE}
-    return Entry(factory, about | own_about, defaults)
+    return Definition(factory, about | own_about, defaults)
 
 
 def choose(group: str, name: str, settings: Mapping[str, Any]) -> Choice:
@@ -162,7 +162,7 @@ def settings_in(cell: Mapping[str, Any], group: str) -> dict[str, Any]:
     return {key.partition(".")[2]: value for key, value in cell.items() if key.startswith(f"{group}.")}
 
 
-def _original(group: str, factory: str, settings: dict[str, Any]) -> Entry | None:
+def _original(group: str, factory: str, settings: dict[str, Any]) -> Definition | None:
     """Of the built-in entries with this factory, returns the one that has most of these settings."""
     entries = (entry(group, name) for name in sorted(_built_in_files(group)))
     return max(

@@ -10,7 +10,7 @@ import pydantic
 from nssbench.config import catalog
 from nssbench.config.catalog import Choice
 from nssbench.config.user_code import bind_settings, loaded
-from nssbench.errors import UsageError, describe, first_line
+from nssbench.errors import UsageError, first_line, validated
 from nssbench.targets.target import Target
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def build_target(choice: Choice) -> Target:
                 raise UsageError(f"{name} takes no settings. Make it a function that returns a Target.")
             target = found(**settings) if callable(found) else found
     else:
-        target = _build(name, pydantic.validate_call(_built_in(choice.factory)), settings)
+        target = validated(pydantic.validate_call(_built_in(choice.factory)), settings, f"setting of {name}")
     if not isinstance(target, Target):
         raise UsageError(f"{name} gives a {type(target).__name__}. It must give an nssbench.Target.")
     return target
@@ -64,7 +64,7 @@ def load_sampler(sampler: str | Callable[..., Any] | Choice, settings: Mapping[s
         raise UsageError(f"The sampler is a {type(sampler).__name__}. Pass a name, a function or a class.")
     choice = sampler if isinstance(sampler, Choice) else catalog.choose("sampler", sampler, settings)
     if not choice.is_users:
-        return _build(choice.name, _built_in(choice.factory), choice.settings)
+        return validated(_built_in(choice.factory), choice.settings, f"setting of {choice.name}")
     with loaded(choice.factory) as found:
         return _users_sampler(choice.name, found, choice.settings)
 
@@ -75,7 +75,7 @@ def _users_sampler(name: str, found: Any, settings: dict[str, Any]) -> "Sampler"
 
     if inspect.isclass(found):
         if issubclass(found, Sampler):
-            return _build(name, found, settings)
+            return validated(found, settings, f"setting of {name}")
         if not _takes(getattr(found, "sample", None), "self", "problem", "seed"):
             raise UsageError(f"{name} cannot sample. Give the class a method sample(self, problem, seed).")
         make: Callable[..., Any] = found
@@ -104,10 +104,3 @@ def _built_in(factory: str) -> Any:
         return pkgutil.resolve_name(factory)
     except (ImportError, AttributeError) as error:
         raise UsageError(f"Cannot load {factory} ({first_line(error)}). Check the `_target_`.") from error
-
-
-def _build(name: str, factory: Callable[..., Any], settings: dict[str, Any]) -> Any:
-    try:
-        return factory(**settings)
-    except pydantic.ValidationError as error:
-        raise UsageError(f"Impossible setting of {name}: {describe(error)}.") from None

@@ -9,10 +9,9 @@ from pydantic import (
     NonNegativeFloat,
     PositiveFloat,
     PositiveInt,
-    ValidationError,
 )
 
-from nssbench.errors import UsageError, describe
+from nssbench.errors import validated
 
 
 class Options(BaseModel):
@@ -41,7 +40,4 @@ DEFAULTS = Options()
 
 def read_options(**values: Any) -> Options:
     """Returns these options with the defaults of the others, or raises UsageError."""
-    try:
-        return Options(**values)
-    except ValidationError as error:
-        raise UsageError(f"Impossible option: {describe(error)}.") from None
+    return validated(Options, values)

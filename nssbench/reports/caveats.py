@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
 from scipy import special
 
 from nssbench.notices import Notice
@@ -67,12 +68,11 @@ def _excess_scatter(records: Sequence[RunRecord]) -> list[Notice]:
     ]
     if (dof := len(seeds) - 1) < 1:
         return []
+    log_z, errors = np.transpose(seeds)
     # Taken relative to the most precise seed, no weight overflows and no large offset costs digits.
-    centre, least = min(seeds, key=lambda seed: seed[1])
-    weighted = [(log_z - centre, (least / error) ** 2) for log_z, error in seeds]
-    shift = sum(offset * weight for offset, weight in weighted) / sum(weight for _, weight in weighted)
-    misses = [(log_z - centre - shift) / error for log_z, error in seeds]
-    chi_squared = min(sum(miss * miss for miss in misses), 1e300)
+    offsets, weights = log_z - log_z[errors.argmin()], (errors.min() / errors) ** 2
+    with np.errstate(over="ignore"):
+        chi_squared = min(np.sum(((offsets - np.average(offsets, weights=weights)) / errors) ** 2), 1e300)
     if special.chdtrc(dof, chi_squared) >= SCATTER_SIGNIFICANCE:
         return []
     text = (

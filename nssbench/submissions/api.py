@@ -13,7 +13,7 @@ from nssbench.runners.densities import Density
 from nssbench.runners.models import start_of
 from nssbench.runners.training import TrainingProblem, given_target
 from nssbench.store.runs import Run
-from nssbench.submissions.options import Facts, Reading, pick
+from nssbench.submissions.options import Facts, ReadingOptions, pick
 from nssbench.submissions.reading.files import existing_file
 from nssbench.submissions.reading.sources import is_path
 from nssbench.submissions.storing import describe_samples, store_run
@@ -143,7 +143,7 @@ def _options_by_source(options: dict[str, Any], count: int) -> list[dict[str, An
             own[key] = own_value
     for own in each:
         pick(Facts, own)
-        pick(Reading, own)
+        pick(ReadingOptions, own)
     return each
 
 

@@ -2,9 +2,9 @@
 
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, NonNegativeFloat, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, NonNegativeFloat
 
-from nssbench.errors import UsageError, describe
+from nssbench.errors import validated
 
 MAX_NAME_LENGTH = 200
 
@@ -32,7 +32,7 @@ class Facts(BaseModel):
     gradient_evals: Annotated[NonNegativeFloat, AfterValidator(round)] | None = None
 
 
-class Reading(BaseModel):
+class ReadingOptions(BaseModel):
     """How to read and score a file. An option that settles an ambiguity is named when a file is refused."""
 
     model_config = ConfigDict(frozen=True)
@@ -48,12 +48,9 @@ class Reading(BaseModel):
     costly_metrics: bool = True
 
 
-Kind = TypeVar("Kind", Facts, Reading)
+Kind = TypeVar("Kind", Facts, ReadingOptions)
 
 
 def pick(kind: type[Kind], values: dict[str, Any]) -> Kind:
     """Checks those of the values that belong to `kind`."""
-    try:
-        return kind(**{name: values[name] for name in kind.model_fields if name in values})
-    except ValidationError as error:
-        raise UsageError(f"Impossible option: {describe(error)}.") from None
+    return validated(kind, {name: values[name] for name in kind.model_fields if name in values})

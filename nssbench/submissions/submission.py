@@ -9,7 +9,7 @@ import numpy as np
 
 from nssbench.errors import UsageError
 from nssbench.notices import Notice
-from nssbench.submissions.options import Facts, Reading, pick
+from nssbench.submissions.options import Facts, ReadingOptions, pick
 from nssbench.submissions.reading.columns import listed, split_columns
 from nssbench.submissions.reading.sources import is_path, named_arrays, numbers
 from nssbench.submissions.reading.vocabulary import (
@@ -24,7 +24,7 @@ from nssbench.submissions.reading.weights import as_log_weights
 from nssbench.targets.particles.system import Particles
 
 VECTORS = ("log_weights", "log_q", "path_log_weights", "log_density", *AT_REFERENCE)
-OPTIONS = (*VECTORS, *Facts.model_fields, *Reading.model_fields)
+OPTIONS = (*VECTORS, *Facts.model_fields, *ReadingOptions.model_fields)
 MIN_SAMPLES = 2
 # Squared distances overflow not far beyond this.
 LARGEST_COORDINATE = np.float64(1e100)
@@ -46,7 +46,7 @@ class Submission:
     per_sample: dict[str, np.ndarray]
     at_reference: dict[str, Any]
     facts: Facts
-    reading: Reading
+    reading: ReadingOptions
     warnings: list[str] = field(default_factory=list)
     num_dropped: int = 0
 
@@ -78,7 +78,7 @@ def read_submission(
     Raises:
         UsageError: The source is bad or ambiguous.
     """
-    reading, warnings = pick(Reading, options), list[str]()
+    reading, warnings = pick(ReadingOptions, options), list[str]()
     arrays = named_arrays(source, names, warnings)
     # The reader of a tool's format knows what the tool's weights are.
     scale = str(arrays.pop("weights_scale")) if "weights_scale" in arrays else None
@@ -124,7 +124,7 @@ def _split_positions(
     header: list[str] | None,
     names: Sequence[str],
     particles: Particles,
-    reading: Reading,
+    reading: ReadingOptions,
     warnings: list[str],
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """As `split_columns`, for coordinates or for positions. Positions keep the shape that they came in."""
@@ -173,7 +173,7 @@ def _is_header(key: str, values: np.ndarray) -> bool:
     return plain(key) in HEADER_ARRAYS and values.dtype.kind in "US"
 
 
-def _take_samples(arrays: dict[str, np.ndarray], names: Sequence[str], reading: Reading) -> np.ndarray:
+def _take_samples(arrays: dict[str, np.ndarray], names: Sequence[str], reading: ReadingOptions) -> np.ndarray:
     """Removes from `arrays` the one that holds the samples, or one for each part of a joint prior."""
     parts = list(dict.fromkeys(name.partition("[")[0] for name in names))
     if not reading.key and "samples" not in arrays and all(part in arrays for part in parts):
@@ -213,13 +213,13 @@ def _read_vector(source: Any, name: str) -> np.ndarray:
     try:
         arrays = named_arrays(source, [name], [])
         header = arrays.pop("names", None)
-        values = numbers(_take_samples(arrays, [name], Reading()), name)
+        values = numbers(_take_samples(arrays, [name], ReadingOptions()), name)
         if values.ndim != 2 or not is_path(source) or len(values) == 1:
             return values
         wanted = {name, name.removeprefix("reference_")}
         headings = [] if header is None or values.shape[1] == 1 else header.tolist()
         headings = [name if FIELDS.get(plain(heading)) in wanted else heading for heading in headings]
-        return split_columns(values, headings, [name], Reading(), [])[0]
+        return split_columns(values, headings, [name], ReadingOptions(), [])[0]
     except UsageError as error:
         raise UsageError(f"{name} must be one column of numbers. {error}") from None
 

@@ -57,27 +57,22 @@ class Grid(NamedTuple):
 class Footnotes(dict[str, str]):
     """A grid's footnotes by their letters. A note gets its letters when it is first used."""
 
-    def __init__(self) -> None:
-        self._marks: dict[str, str] = {}
-        self._letters = (
-            "".join(letters)
-            for length in itertools.count(1)
-            for letters in itertools.product(string.ascii_lowercase, repeat=length)
-        )
-
     def marks(self, notes: Iterable[str]) -> str:
         """Returns the letters of these notes, joined by commas."""
-        marks = set()
-        for note in notes:
-            if note not in self._marks:
-                self._marks[note] = next(self._letters)
-                self[self._marks[note]] = note
-            marks.add(self._marks[note])
+        known = {note: mark for mark, note in self.items()}
+        marks = {known.setdefault(note, _letters(len(known))) for note in notes}
+        self.update({mark: note for note, mark in known.items()})
         return ",".join(sorted(marks))
 
     def notes(self, marks: str) -> list[str]:
         """Returns the notes that `marks` gave these letters for."""
         return [self[mark] for mark in marks.split(",")]
+
+
+def _letters(number: int) -> str:
+    """Counts from 0 as a, b, … z, aa, ab, …"""
+    rounds, last = divmod(number, len(string.ascii_lowercase))
+    return (_letters(rounds - 1) if rounds else "") + string.ascii_lowercase[last]
 
 
 def as_markdown(grid: Grid, level: int = 1) -> str:
