@@ -11,7 +11,7 @@ from nssbench.reports.groups import Problem, file_name, grouped, problems_of_run
 from nssbench.reports.page.writer import Chapter, Contents, Drawn, write_page
 from nssbench.reports.paper import figures as paper_figures
 from nssbench.reports.paper import summary as paper
-from nssbench.reports.paper.tables import LAYOUTS, MAIN_TABLE
+from nssbench.reports.paper.tables import LAYOUTS
 from nssbench.reports.tables.bayes_factors import BAYES_FACTORS, bayes_factors
 from nssbench.reports.tables.formats import as_terminal
 from nssbench.reports.tables.generic import RUNS, runs_table, study_table
@@ -43,7 +43,7 @@ def write_reports(out: Path, names: Sequence[str] | None = None) -> str:
             still cover every stored study, so all that they show is kept current.
 
     Returns:
-        What to print: the main table, and where the files are.
+        What to print: a lone study's table, the runs of no study, any verdicts, and where the files are.
 
     Raises:
         UsageError: The folder holds nothing to report on.
@@ -66,16 +66,12 @@ def write_reports(out: Path, names: Sequence[str] | None = None) -> str:
         tables[BAYES_FACTORS] = factors
     for table in tables.values():
         table.write(out)
-    commentary, paper_places = paper.write_verdicts(out, studies, tables.values())
 
     chapters = [
-        Chapter(
-            studies[name],
-            by_study[name],
-            _draw(figures.write_study_figures(out, studies[name], DRAWINGS), name),
-        )
-        for name in paper.in_order(studies)
+        Chapter(study, by_study[name], _draw(figures.write_study_figures(out, study, DRAWINGS), name))
+        for name, study in paper.in_order(studies)
     ]
+    commentary = paper.write_verdicts(out, chapters)
     budget = _draw(figures.write_budget_figure(out, problems if names is None else []), "the budgets")
     own_run = next((run for run in runs if run.folder == out and run.record.kind == "run"), None)
     run_figures = _draw(figures.write_run_figures(out, own_run), "the run") if own_run else Drawn()
@@ -91,14 +87,21 @@ def write_reports(out: Path, names: Sequence[str] | None = None) -> str:
     drawn = [budget, run_figures, *(each for _, each in compared), *(chapter.figures for chapter in chapters)]
     places = {
         "Tables": tables and out / TABLES_FOLDER,
-        **paper_places,
+        "Comparisons": commentary.tally and out / paper.COMPARISONS_FOLDER,
+        "Verdicts": commentary.points and out / paper.SUMMARY_FILE,
         "Figures": next((path.parent for each in drawn for path in each.paths), None),
         "Page": page,
     }
-    labels = [table.label for name in studies if names is None or name in names for table in by_study[name]]
+    asked = [table for name in studies if names is None or name in names for table in by_study[name]]
+    # The verdicts sum up several studies better than any one of their tables would.
+    printed = [] if commentary.points and asked[1:] else asked[:1]
+    if RUNS in tables and (own_problems or not (printed or commentary.points)):
+        own_names = {problem.name for problem in own_problems or problems}
+        printed.append(replace(tables[RUNS], rows=[r for r in tables[RUNS].rows if r.names[0] in own_names]))
     return "\n".join(
         [
-            *(as_terminal(table.grid()) + "\n" for table in _to_print(tables, labels, own_problems)),
+            *(as_terminal(table.grid()) + "\n" for table in [*printed, factors] if table),
+            *paper.terminal_lines(commentary),
             *(fault for each in drawn for fault in each.faults),
             *(f"{name + ':':13}{path}" for name, path in places.items() if path),
         ]
@@ -107,7 +110,8 @@ def write_reports(out: Path, names: Sequence[str] | None = None) -> str:
 
 def study_tables(study: Study) -> list[Table]:
     """Returns a study's tables, in the paper's layout where it has one."""
-    return [LAYOUTS.get(label, study_table)(label, study) for label in _labels(study)]
+    tables = (LAYOUTS.get(label, study_table)(label, study) for label in _labels(study))
+    return [replace(table, label=study.manifest.own(table.label)) for table in tables]
 
 
 def table_labels(studies: Iterable[Study]) -> set[str]:
@@ -127,18 +131,6 @@ def damage_notes(out: Path, folders: Sequence[Path], runs: Sequence[Run]) -> lis
     damaged = sorted(set(folders) - {run.folder for run in runs})
     names = ", ".join(os.path.relpath(folder, out) for folder in damaged)
     return [f"Left out, as their {RUN_FILE} cannot be read: {names}."] if damaged else []
-
-
-def _to_print(tables: dict[str, Table], labels: Sequence[str], own: Sequence[Problem]) -> list[Table]:
-    """Returns the main study's table, the rows of the problems that no study asked for, and Bayes factors."""
-    printed = [tables[MAIN_TABLE if MAIN_TABLE in labels else labels[0]]] if labels else []
-    if RUNS in tables and own:
-        names = {problem.name for problem in own}
-        rows = [row for row in tables[RUNS].rows if row.names[0] in names]
-        printed = [*printed * (MAIN_TABLE in labels), replace(tables[RUNS], rows=rows)]
-    elif RUNS in tables and not printed:
-        printed = [tables[RUNS]]
-    return printed + ([tables[BAYES_FACTORS]] if BAYES_FACTORS in tables else [])
 
 
 def _side_by_side(out: Path, problems: Sequence[Problem]) -> list[tuple[str, Drawn]]:

@@ -45,6 +45,8 @@ class Manifest(Stored):
     Attributes:
         tables: The labels of the tables that it writes. So too `figures`.
         num_measurements: How many the study has before the profile skips any.
+        machine: Set in a merged folder where another machine's runs of this study take the lead. It then
+            ends the names of this one's files.
     """
 
     kind: Literal["study"] = "study"
@@ -56,10 +58,20 @@ class Manifest(Stored):
     cells: list[CellPlan] = []
     measurements: list[MeasurementPlan] = []
     num_measurements: int = Field(0, alias="paper_measurements")
+    machine: str = ""
+
+    @property
+    def name(self) -> str:
+        """What tells it from the other studies of its folder."""
+        return self.own(self.study)
+
+    def own(self, label: str) -> str:
+        """Returns the name of the files of one of its tables or figures."""
+        return f"{label}-{self.machine}" if self.machine else label
 
     def save(self, out: Path) -> None:
         """Writes it among the studies of the reproduction in `out`."""
-        self.write(out / STUDIES_FOLDER / f"{self.study}.json")
+        self.write(out / STUDIES_FOLDER / f"{self.name}.json")
 
 
 class Cell(NamedTuple):

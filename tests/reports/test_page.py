@@ -90,8 +90,20 @@ def paste(page):
     return page.evaluate("document.activeElement.value")
 
 
-def test_the_verdicts_come_first_and_the_papers_numbers_stand_beside_ours(page):
-    assert "Verdicts" in page.locator("h2").first.inner_text()
+def test_it_opens_with_what_was_found_and_a_claim_folds_its_details_away(page):
+    opening = page.locator(".opening")
+    expect(opening).to_be_in_viewport()
+    assert re.search(r"10 main claims, our runs \w+ 1 and leave untested 9", opening.inner_text())
+    claim = page.locator(".claim")
+    assert claim.locator("h3").all_inner_texts() == ["4. The caps are never reached"]
+    expect(claim.locator("details p").first).to_be_hidden()
+    claim.locator("summary").click()
+    expect(claim.locator("details p").first).to_be_visible()
+    opening.locator("a[href='#leaderboards']").click()
+    expect(page.locator("#leaderboards h2")).to_be_in_viewport()
+
+
+def test_the_papers_numbers_stand_beside_ours(page):
     cell = page.locator("#tables-mog40 td", has_text="paper -9.19 ± 0.02")
     assert cell.inner_text().splitlines() == ["-9.200 ± 0.016", "paper -9.19 ± 0.02", "truth -9.210"]
     assert cell.locator(".good").count() == 1

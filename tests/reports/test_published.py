@@ -1,6 +1,7 @@
 """The results in results/published, and the script that puts them there."""
 
 import csv
+import json
 import re
 import runpy
 import shutil
@@ -8,17 +9,20 @@ from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
+from matplotlib.figure import Figure
 
 from nssbench import cli
 from nssbench.config import studies
 from nssbench.reports.paper.claims import claims
 from nssbench.reports.report import study_tables, write_reports
-from nssbench.store.files import PUBLISHED_FILE
+from nssbench.store.files import PUBLISHED_FILE, write_json
+from nssbench.store.runs import run_folders
 from nssbench.store.studies import load_studies, load_study
 
 ROOT = Path(__file__).parents[2]
 PUBLISHED = ROOT / "results/published"
 SCRIPT = runpy.run_path(str(ROOT / "scripts/publish.py"))
+RECORD = json.loads((ROOT / "tests/data/run_v1/run.json").read_bytes())
 
 
 def files(folder):
@@ -26,9 +30,9 @@ def files(folder):
 
 
 def test_a_copy_has_no_samples_and_replaces_only_an_earlier_copy(tmp_path):
-    def refused(cause, *folders):
+    def refused(cause, source, destination):
         with pytest.raises(SystemExit, match=cause):
-            SCRIPT["publish"](*folders)
+            SCRIPT["publish"]([source], destination)
 
     source, copy = tmp_path / "large", tmp_path / "published"
     manifest = studies.load_study("ns", "large").manifest
@@ -37,11 +41,12 @@ def test_a_copy_has_no_samples_and_replaces_only_an_earlier_copy(tmp_path):
     refused("no finished reproduction", source, copy)
     manifest.save(source)
     write_reports(source)
-    SCRIPT["publish"](source, copy)
+    SCRIPT["publish"]([source], copy)
     first = files(copy)
     assert first == files(source) - {f"{run}/samples.npz"} | {PUBLISHED_FILE}
 
     refused("not an earlier copy", copy, source)
+    refused("no samples to draw from", copy, tmp_path / "again")
     shutil.copytree(source / run, source / "runs/of_older_settings")
     refused("No study asks for 1 run", source, copy)
     shutil.rmtree(source / "runs/of_older_settings")
@@ -51,8 +56,49 @@ def test_a_copy_has_no_samples_and_replaces_only_an_earlier_copy(tmp_path):
 
     (source / "huge").unlink()
     shutil.rmtree(source / "figures")
-    SCRIPT["publish"](source, copy)
+    SCRIPT["publish"]([source], copy)
     assert files(copy) == {name for name in first if not name.startswith("figures")} != first
+
+
+def store_machine(out, device, seconds, names):
+    """The studies with made-up runs, in which each peer takes `seconds` and NSS takes one."""
+    for name in names:
+        manifest = studies.load_study(name, "paper").manifest
+        manifest.model_copy(update={"figures": ["accuracy"] * (name == "gp_ultranest")}).save(out)
+        for plan in manifest.cells:
+            for seed, folder in enumerate(plan.folders):
+                record = {"target": plan.target, "sampler": plan.sampler, "group": plan.sampler, "seed": seed}
+                record |= {"seconds": {"sampling": 1 if plan.sampler == "nss" else seconds}}
+                write_json(
+                    out / folder / "run.json", RECORD | record | {"device": device, "device_name": "Z/1"}
+                )
+    (out / "index.html").touch()
+    return out
+
+
+def test_machines_merge_into_one_copy_in_which_the_last_gets_the_verdicts(tmp_path, monkeypatch):
+    monkeypatch.setattr("nssbench.reports.figures.accuracy.error_against_cost", lambda study: Figure((1, 1)))
+    cpu = store_machine(tmp_path / "a", "cpu", 2, ["gp_ultranest", "gp"])
+    gpu = store_machine(tmp_path / "b", "gpu", 50, ["gp_ultranest"])
+    before, copy = files(tmp_path), tmp_path / "published"
+    SCRIPT["publish"]([cpu, gpu], copy)
+    assert {name for name in files(tmp_path) if not name.startswith("published")} == before
+    assert len(run_folders(copy)) == len(run_folders(cpu)) + len(run_folders(gpu))
+    assert not any(path.is_symlink() for path in copy.rglob("*"))
+    assert {"figures/accuracy.png", "figures/accuracy-cpu-z-1.png"} < files(copy)
+    for label, device, seconds in [
+        ("gp_ultranest", "GPU", 50),
+        ("gp_ultranest-cpu-z-1", "CPU", 2),
+        ("gp", "CPU", 2),
+    ]:
+        with (copy / f"tables/{label}.csv").open(encoding="utf-8") as file:
+            *_, last = csv.DictReader(file)
+        assert (last["device"][:3], float(last["sampling_seconds"])) == (device, seconds)
+    summary = (copy / "summary.md").read_text(encoding="utf-8")
+    assert re.search(r"ten times as fast.*\| 50× against .*\| agrees \|", summary)
+    page = (copy / "index.html").read_text(encoding="utf-8")
+    assert re.findall(r"<b>Run on (\w+)", page) == ["CPU", "GPU", "CPU"]
+    assert {unquote(link) for link in re.findall(r'(?:href|src)="([^"#]+)"', page)} <= files(copy)
 
 
 @pytest.mark.parametrize(
@@ -90,7 +136,7 @@ def test_a_published_study_is_whole_and_its_numbers_follow_from_its_records(name
 
 def test_the_published_verdicts_follow_from_the_records():
     lines = (PUBLISHED / "summary.md").read_text(encoding="utf-8").splitlines()
-    shown = [line.split(" | ")[-2] for line in lines[6 : 6 + len(claims())]]
+    shown = [line.split(" | ")[-2] for line in lines if line.startswith("| ")][2 : 2 + len(claims())]
     published = load_studies(PUBLISHED)
     assert shown == [claim.examine(published).verdict for claim in claims()]
 

@@ -108,16 +108,25 @@ def test_every_table_is_written_in_three_formats_with_its_comparison(everything)
         files = [f"tables/{label}.{suffix}" for suffix in ("md", "csv", "tex")]
         assert all((out / file).is_file() for file in [*files, f"comparisons/{label}.csv"])
     links = re.findall(r"\]\((.+?)\)", (out / "summary.md").read_text(encoding="utf-8"))
-    assert len(links) == 22
+    assert len([link for link in links if link.startswith("comparisons")]) == 11
     assert all((out / link).is_file() for link in links)
 
 
-def test_the_main_table_is_printed_within_110_columns(everything):
-    out, printed = everything
-    table, _, places = printed.partition("Stored runs")
-    assert "three synthetic targets" in table
+def test_a_reproduction_prints_its_verdicts_and_its_page_but_no_footnote(everything):
+    out, _ = everything
+    printed = write_reports(out, studies.study_names(None)).splitlines()
+    numbered = [line for line in printed if re.match(r" +\d+  (agrees|differs|not comparable) ", line)]
+    assert len(numbered) == 10 and len(printed) <= 24
+    assert "its runs have warnings" in numbered[0] and WARNING not in " ".join(printed)
+    assert printed[-1].endswith(str(out / "index.html"))
+
+
+def test_a_lone_study_prints_its_table_within_110_columns(tmp_path):
+    store_study(tmp_path, "synthetic")
+    table, _, places = write_reports(tmp_path, ["synthetic"]).partition("Tables:")
+    assert "three synthetic targets" in table and "leave untested 8" in " ".join(table.split())
     assert max(map(len, table.splitlines())) <= 110
-    assert str(out / "summary.md") in places
+    assert str(tmp_path / "summary.md") in places
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")

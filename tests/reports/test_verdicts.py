@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from nssbench.config import studies
+from nssbench.config import catalog, studies
 from nssbench.reports.estimates import Estimate, average
 from nssbench.reports.paper import printed as paper
 from nssbench.reports.paper.claims import claims
@@ -220,7 +220,7 @@ def test_a_reduced_study_or_a_cpu_gives_no_verdict_but_shows_what_was_measured()
     reduced = examine(claims()[4], CASES[4][0], "smoke")
     on_cpu = examine(claims()[9], timed(nss_or(1, 20), "cpu"))
     assert (reduced.verdict, on_cpu.verdict) == (NOT_COMPARABLE, NOT_COMPARABLE)
-    assert "RMS error" in reduced.ours
+    assert "3 of 3 runs" in reduced.ours and "RMS error" in reduced.detail
     assert "20× against JAXNS" in on_cpu.ours
 
 
@@ -232,3 +232,9 @@ def test_a_claim_on_three_dimensions_gets_no_verdict_from_one():
 def test_runs_that_studies_share_count_once():
     stored = {name: make_study(name, CASES[0][0]) for name in ("synthetic", "mog10", "dimension_scaling")}
     assert "over 10 seeds" in claims()[0].examine(stored).ours
+
+
+def test_each_claim_is_shown_in_a_figure_or_a_table_of_its_own_studies():
+    for claim in claims():
+        configs = [catalog.read("study", name) for name in claim.studies]
+        assert any(claim.shown_in in each.get("figures", []) + each.get("tables", []) for each in configs)

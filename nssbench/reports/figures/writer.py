@@ -44,7 +44,7 @@ def write_study_figures(out: Path, study: Study, drawings: Mapping[str, str]) ->
         if label not in drawings:
             raise unknown_name("figure", label, drawings)
         try:
-            yield from _write(out, label, drawings[label], study, stamp)
+            yield from _write(out, study.manifest.own(label), drawings[label], study, stamp)
         except KeyError as error:
             raise UsageError(
                 f"The figure {label} needs {error}, which this study's runs lack. Take it out of `figures`."

@@ -43,27 +43,40 @@ class Remark(NamedTuple):
     hint: str = ""
 
 
-class Headline(NamedTuple):
-    """A table at the top of the page, under tiles that each show a count. `kind` is "prose" or "plain"."""
+class Point(NamedTuple):
+    """One of the numbered claims near the top of the page.
 
-    title: str
-    grid: Grid
-    kind: str = "plain"
-    tiles: Sequence[tuple[int, Remark]] = ()
+    Attributes:
+        facts: Short texts that always show, by their headings.
+        place: The kind ("figure" or "table") and the label of what shows it, if that is on the page.
+        details: Sentences that are folded away, with the `warnings` of its runs.
+    """
+
+    number: int
+    statement: str
+    verdict: Remark
+    facts: Mapping[str, str]
+    place: tuple[str, str] | None
+    details: Sequence[str]
+    warnings: Sequence[str]
 
 
 class Commentary(NamedTuple):
     """What a source outside the runs, such as a publication, adds to the page.
 
     Attributes:
-        lead: The page's first sentence.
+        opening: What was found, in a few sentences. Beside them goes the `picture`: a file and its caption.
+        tally: A table that follows the points.
         remarks: What goes under a value, by the `id` of its row and the key of its column.
         key: A sentence on those remarks, and then a sample of each tone.
         appendices: By the label of a table, the title and the grid of one that folds out below it.
     """
 
-    lead: str = ""
-    headlines: Sequence[Headline] = ()
+    title: str = ""
+    opening: Sequence[str] = ()
+    picture: tuple[Path, str] | None = None
+    points: Sequence[Point] = ()
+    tally: Grid | None = None
     remarks: Mapping[tuple[int, str], Sequence[Remark]] = {}
     key: Sequence[Remark] = ()
     appendices: Mapping[str, tuple[str, Grid]] = {}
@@ -108,7 +121,6 @@ def write_page(out: Path, contents: Contents) -> Path:
         statuses=Counter(run.record.status for run in contents.runs),
         num_warned=sum(bool(row.warnings) for row in rows),
         is_comparison=len(rows) > 1 or not contents.own_run,
-        devices=hardware(contents.runs),
         details=details,
         all_details=all_details.values(),
         remarks=lambda entry: contents.commentary.remarks.get((id(entry.row), entry.column), ()),
@@ -128,6 +140,6 @@ def _template() -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    helpers = [as_latex, diagnostics, sections, study_command]
+    helpers = [as_latex, diagnostics, hardware, sections, study_command]
     environment.globals |= {helper.__name__: helper for helper in helpers}  # type: ignore[attr-defined]
     return environment.get_template(PAGE_FILE)

@@ -35,16 +35,18 @@ class Finding(NamedTuple):
     """What our runs say about a claim.
 
     Attributes:
-        ours: What was measured, in a sentence.
+        ours: The measured figure that matters most, in a few words.
         holds: None if the runs cannot settle it.
         obstacle: What keeps it from being a verdict, if anything.
         cells: Those that it rests on.
+        detail: The rest of what was measured.
     """
 
     ours: str
     holds: bool | None = None
     obstacle: str | None = None
     cells: Sequence[Cell] = ()
+    detail: str = ""
 
     @property
     def warnings(self) -> list[str]:
@@ -76,12 +78,16 @@ class Finding(NamedTuple):
 
 
 class Claim(NamedTuple):
-    """A statement, the paper's evidence for it, and a `test` that takes the stored `studies` as one."""
+    """A statement, the paper's evidence for it, and a `test` that takes the stored `studies` as one.
+
+    `shown_in` is the label of the figure that shows it, or else of the table.
+    """
 
     statement: str
     paper: str
     studies: Sequence[str]
     test: Callable[[Study], Finding]
+    shown_in: str = ""
 
     def examine(self, stored: Mapping[str, Study]) -> Finding:
         """Returns what the stored studies, given by name, say about the claim."""
@@ -128,48 +134,63 @@ def claims() -> list[Claim]:
             f"MMD on the 10-d mixture: {mmd('nss')} against {mmd('smc_rw')}",
             ["synthetic", "mog10", "dimension_scaling"],
             _beats_random_walk,
+            "mog10d_app",
         ),
         Claim(
             "A slice step takes about 5 evaluations, with a spread near 1.2",
             ", ".join(map(cost, (10, 50, 100))),
             ["constrained_stats"],
             _steady_cost,
+            "walk_length",
         ),
         Claim(
-            f"The best width is w* ≈ {width} ℓ", f"{width}; κ∞ ≈ {kappa}", ["number_of_steps"], _best_width
+            f"The best width is w* ≈ {width} ℓ",
+            f"{width}; κ∞ ≈ {kappa}",
+            ["number_of_steps"],
+            _best_width,
+            "number_of_steps",
         ),
         Claim(
             "The caps are never reached",
             "neither the stepping-out cap nor the shrinkage cap, in any main experiment",
             ["synthetic", "mog40", "mog10", "funnel", "gym_all", "gp"],
             _caps_unreached,
+            "synthetic",
         ),
         Claim(
             "The error bars are reliable",
             f"|ln Z − truth| of {error('mog10')} at d = 10 and {error('mog20')} at d = 20 fits σ(ln Z)",
             ["dimension_scaling"],
             _reliable_errors,
+            "dimension_scaling",
         ),
         Claim(
-            f"Quality levels off at p ≈ {steps}", f"at an MMD near {level}", ["ablation_mcmc_steps"], _plateau
+            f"Quality levels off at p ≈ {steps}",
+            f"at an MMD near {level}",
+            ["ablation_mcmc_steps"],
+            _plateau,
+            "ablation_mcmc_steps",
         ),
         Claim(
             f"Accuracy holds up to k/m = {share}",
             "GermanCredit: σ(ln Z) is {} at k/m = 0.01, {} at 0.5 and {} at 0.9".format(*errors),
             ["scaling"],
             _safe_batches,
+            "scaling_credit",
         ),
         Claim(
             "Run time is nearly flat in m",
             f"GermanCredit: {slowdown:.1f}× the time for 40× the population, on an A100 GPU",
             ["scaling"],
             _flat_time,
+            "scaling_credit",
         ),
         Claim(
             "Reflective kernels drift as d grows",
             "slice sampling stays right up to d = 300; RSS fails from d = 4, and both forms of GMC above 30",
             ["evidence-different-samplers"],
             _reflections_drift,
+            "evidence-different-samplers",
         ),
         Claim(
             "NSS is over ten times as fast as UltraNest and JAXNS",
@@ -177,6 +198,7 @@ def claims() -> list[Claim]:
             "on an A100 GPU".format(*(seconds(rival) / seconds("nss") for rival in RIVALS)),
             ["gp_ultranest"],
             _lead_over_peers,
+            "gp_ultranest",
         ),
     ]
 
@@ -189,7 +211,7 @@ def _beats_random_walk(study: Study) -> Finding:
     paper = [printed_row("mog10", f"mog10/{name}")[c.MMD_200.key].estimate.mean for name in ("nss", "smc_rw")]
     lead, margin = walk.mean - nested.mean, _margin(nested, walk)
     holds = True if lead > margin else False if lead + margin < paper[1] - paper[0] else None
-    ours = f"{show_score(nested)} against {show_score(walk)}, over {nested.size} seeds"
+    ours = f"MMD {show_score(nested)} against {show_score(walk)}, over {nested.size} seeds"
     cells = sides[0] + sides[1]
     return Finding(ours, holds, _shortfall(cells), cells)
 
@@ -200,10 +222,11 @@ def _steady_cost(study: Study) -> Finding:
     if not rows:
         return NOT_RUN
     comparisons = [item for item in compare(table) if item.row in rows]
-    ours = ", ".join(f"{show_score(row.values[EVALS_PER_MOVE.key])} at d = {row.names[0]}" for row in rows)
+    *others, ours = (f"{show_score(row.values[EVALS_PER_MOVE.key])} at d = {row.names[0]}" for row in rows)
     absent = "dimensions are missing" if absent_measurements(study) else None
     obstacle = next((row.obstacle for row in rows if row.obstacle), absent)
-    return Finding(ours, None if obstacle else all(item.matches for item in comparisons), obstacle)
+    holds = None if obstacle else all(item.matches for item in comparisons)
+    return Finding(ours, holds, obstacle, detail=f"It takes {', '.join(others)}." * bool(others))
 
 
 def _best_width(study: Study) -> Finding:
@@ -212,10 +235,11 @@ def _best_width(study: Study) -> Finding:
             values, paper = record.values, printed_in_text("optimal_width")
             width, error = values["best_width"], values["best_width_error"]
             return Finding(
-                f"{width:.3f} ± {error:.3f} with the real kernel; computed, "
-                f"{values['optimal_ratio']:.4f} and κ∞ = {values['optimal_mean_ratio']:.4f}",
+                f"{width:.3f} ± {error:.3f}, with the real kernel",
                 abs(width - paper.estimate.mean) <= tolerance(Error(error)) + paper.rounding,
                 "reduced" if plan.reduced else None,
+                detail=f"Computed, it is {values['optimal_ratio']:.4f}, "
+                f"and κ∞ is {values['optimal_mean_ratio']:.4f}.",
             )
     return NOT_RUN
 
@@ -231,13 +255,13 @@ def _caps_unreached(study: Study) -> Finding:
     if not steps:
         return NOT_RUN
     return Finding(
-        f"In {significant(steps)} steps of NSS, the shrinkage cap was reached {null:,.0f} times. An end of "
-        f"the bracket stopped at the stepping-out cap {100 * capped / steps:.1f} times in 100 steps: Neal's "
-        "rule splits one budget at random between the sides, so a side often has little or none. That "
-        "biases nothing.",
+        f"{100 * capped / steps:.1f} bracket ends in 100 steps stop at the stepping-out cap",
         not (capped or null),
         None if full_size else "reduced",
         full_size or cells,
+        f"In {significant(steps)} steps of NSS, the shrinkage cap was reached {null:,.0f} times. Neal's rule "
+        "splits one stepping-out budget at random between the sides, so a side often has little or none. "
+        "That biases nothing.",
     )
 
 
@@ -256,8 +280,10 @@ def _reliable_errors(study: Study) -> Finding:
             f"{sum(abs(value) <= 2 for value in scaled)} of {len(scaled)} runs within two errors"
         )
 
-    holds = within_errors(_scaled_misses(cells))
-    return Finding("; ".join(map(describe, cells)), holds, _shortfall(study.select(sampler="nss")), cells)
+    scaled = _scaled_misses(cells)
+    ours = f"{sum(abs(value) <= 2 for value in scaled)} of {len(scaled)} runs are within two stated errors"
+    obstacle = _shortfall(study.select(sampler="nss"))
+    return Finding(ours, within_errors(scaled), obstacle, cells, "; ".join(map(describe, cells)) + ".")
 
 
 def _plateau(study: Study) -> Finding:
@@ -266,7 +292,8 @@ def _plateau(study: Study) -> Finding:
     if not by_steps:
         return NOT_RUN
     means = {steps: average(_read([cell], c.MMD_200)) for steps, cell in sorted(by_steps.items())}
-    ours = "MMD " + ", ".join(f"{significant(mean.mean, 2)} at p = {steps}" for steps, mean in means.items())
+    texts = {steps: f"{significant(mean.mean, 2)} at p = {steps}" for steps, mean in means.items()}
+    ours = "MMD " + ", and ".join(text for steps, text in texts.items() if steps in (knee, max(texts)))
     longer = _mean([cell for steps, cell in by_steps.items() if steps >= 2 * knee], c.MMD_200)
     holds = None
     if longer and knee in means:
@@ -277,7 +304,7 @@ def _plateau(study: Study) -> Finding:
             at_knee.mean, longer.mean
         ):
             holds = True
-    return Finding(ours, holds, _shortfall(cells), cells)
+    return Finding(ours, holds, _shortfall(cells), cells, f"MMD is {', '.join(texts.values())}.")
 
 
 def _safe_batches(study: Study) -> Finding:
@@ -289,13 +316,14 @@ def _safe_batches(study: Study) -> Finding:
     errors = _read(safe, c.STATED_ERROR)
     if not errors:
         return NOT_RUN
-    ours = "ln Z − truth is " + ", ".join(
+    ours = f"σ(ln Z) is between {min(errors):.2f} and {max(errors):.2f} up to k/m = {max(map(share, safe)):g}"
+    misses = ", ".join(
         f"{miss.mean:+.2f} ± {error.mean:.2f} at k/m = {share(cell):g}"
         for cell in cells
         if (miss := _mean([cell], c.SIGNED_ERROR)) and (error := _mean([cell], c.STATED_ERROR))
     )
     holds = within_errors(_scaled_misses(safe)) and max(errors) <= MAX_ERROR_GROWTH * min(errors)
-    return Finding(ours, holds, _shortfall(safe), cells)
+    return Finding(ours, holds, _shortfall(safe), safe, f"ln Z − truth is {misses}.")
 
 
 def _flat_time(study: Study) -> Finding:
@@ -326,7 +354,11 @@ def _reflections_drift(study: Study) -> Finding:
         name: [cell for cell in ran if dimension(cell) == top and cell.plan.sampler == name]
         for name in samplers
     }
-    ours = f"At d = {top}, ln Z − truth is " + ", ".join(
+    off = [
+        samplers[name] for name, cells in at_top.items() if cells and not within_errors(_scaled_misses(cells))
+    ]
+    ours = f"at d = {top}, ln Z is off by more than its error allows for {', '.join(off) or 'no kernel'}"
+    misses = ", ".join(
         f"{miss.mean:+.2f} (σ {error.mean:.2f}) for {samplers[name]}"
         for name, cells in at_top.items()
         if (miss := _mean(cells, c.SIGNED_ERROR)) and (error := _mean(cells, c.STATED_ERROR))
@@ -334,9 +366,8 @@ def _reflections_drift(study: Study) -> Finding:
     holds = None
     if all(at_top.values()) and top > printed_in_text("last_dimension_without_drift").estimate.mean:
         holds = all(within_errors(_scaled_misses(cells)) == (name == "nss") for name, cells in at_top.items())
-    return Finding(
-        ours, holds, _shortfall(study.cells), [cell for cells in at_top.values() for cell in cells]
-    )
+    decisive = [cell for cells in at_top.values() for cell in cells]
+    return Finding(ours, holds, _shortfall(study.cells), decisive, f"There, ln Z − truth is {misses}.")
 
 
 def _lead_over_peers(study: Study) -> Finding:
@@ -348,14 +379,15 @@ def _lead_over_peers(study: Study) -> Finding:
     leads = [(cell, time.mean / seconds.mean) for cell in rivals if (time := _mean([cell], SAMPLING))]
     if not leads:
         return Finding("", obstacle="no peer ran")
-    ours = ", ".join(
+    ours, *others = (
         f"{'over ' * _is_partial([cell])}{significant(lead, 2)}× against {cell.plan.labels.sampler}"
-        for cell, lead in leads
+        for cell, lead in sorted(leads, key=lambda pair: pair[1])
     )
+    detail = f"That is its least lead. It has {', and '.join(others)}." * bool(others)
     # A peer that its budget stopped would have taken longer by an unknown amount.
     short = [cell for cell, lead in leads if lead < MIN_LEAD]
     holds = None if short and all(_is_partial([cell]) for cell in short) else not short
-    return Finding(ours, holds, _off_gpu(own + rivals) or _shortfall(own + rivals), own + rivals)
+    return Finding(ours, holds, _off_gpu(own + rivals) or _shortfall(own + rivals), own + rivals, detail)
 
 
 def _read(cells: Sequence[Cell], column: c.Column) -> list[float]:

@@ -1,13 +1,15 @@
 """Writes the verdicts on the paper's claims and numbers, as files and for the page."""
 
+import textwrap
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 from pathlib import Path
 
+from nssbench.reports.caveats import reductions
 from nssbench.reports.estimates import show_nats
 from nssbench.reports.groups import hardware
-from nssbench.reports.page.writer import Commentary, Headline, Remark
-from nssbench.reports.paper.claims import claims
+from nssbench.reports.page.writer import Chapter, Commentary, Point, Remark
+from nssbench.reports.paper.claims import Claim, claims
 from nssbench.reports.paper.comparisons import (
     METHOD,
     Comparison,
@@ -17,23 +19,27 @@ from nssbench.reports.paper.comparisons import (
 )
 from nssbench.reports.paper.tables import LAYOUTS
 from nssbench.reports.paper.verdicts import Verdict
-from nssbench.reports.tables.formats import DASH, Entry, Footnotes, Grid, as_csv, as_markdown
+from nssbench.reports.tables import escape
+from nssbench.reports.tables.formats import DASH, TERMINAL_WIDTH, Entry, Footnotes, Grid, as_csv, as_markdown
 from nssbench.reports.tables.table import TABLES_FOLDER, Table
 from nssbench.store.files import write_text
 from nssbench.store.studies import Study
 
 COMPARISONS_FOLDER = "comparisons"
 SUMMARY_FILE = "summary.md"
-LEAD = "An independent reproduction of “Nested Slice Sampling” by Yallup, Kroupa and Handley (TMLR 2026)."
+TITLE = "Does “Nested Slice Sampling” reproduce?"
+LEAD = "This is an independent reproduction of the paper by Yallup, Kroupa and Handley (TMLR 2026)."
 KEY = "Under each of our numbers is the paper’s, with its verdict:"
+WARNED = " (its runs have warnings)"
 APPENDIX = "Each number against the paper’s, with its tolerance and verdict"
 
 Comparisons = Mapping[str, Sequence[Comparison]]
 
 
-def in_order(names: Iterable[str]) -> list[str]:
-    """Returns the names of studies with those of the paper's tables first, in its order."""
-    return sorted(names, key=lambda name: [*LAYOUTS, name].index(name))
+def in_order(studies: Mapping[str, Study]) -> list[tuple[str, Study]]:
+    """Returns the studies with their names: first those of the paper's tables, in its order."""
+    places = {label: place for place, label in enumerate(LAYOUTS)}
+    return sorted(studies.items(), key=lambda item: places.get(item[1].manifest.study, len(places)))
 
 
 def write_comparisons(out: Path, tables: Iterable[Table]) -> Comparisons:
@@ -46,43 +52,116 @@ def write_comparisons(out: Path, tables: Iterable[Table]) -> Comparisons:
     return comparisons
 
 
-def write_verdicts(
-    out: Path, studies: Mapping[str, Study], tables: Iterable[Table]
-) -> tuple[Commentary, dict[str, Path]]:
+def write_verdicts(out: Path, chapters: Sequence[Chapter]) -> Commentary:
     """Writes the comparisons and `out/summary.md`, unless nothing here bears on the paper.
 
     Args:
         out: The folder of the reproduction.
-        studies: All that are stored there, by name.
-        tables: Their tables. The page must be given these same objects.
+        chapters: All of its studies. The page must be given these same objects.
 
     Returns:
-        What the page says of the paper, and the places that were written, by a heading for each.
+        What the page says of the paper.
     """
-    by_label = {table.label: table for table in tables}
-    comparisons = write_comparisons(out, by_label.values())
-    if not (comparisons or any(name in studies for claim in claims() for name in claim.studies)):
-        return Commentary(), {}
-    of_claims = _claims_grid(studies)
-    grids = [of_claims, *([_counts_grid(comparisons, "{folder}/{label}.md")] if comparisons else [])]
-    write_text(out / SUMMARY_FILE, "\n".join(["# Verdicts\n", *(as_markdown(grid, 2) for grid in grids)]))
-
-    counts = Counter(entry.text for line in of_claims.lines for entry in line)
-    tiles = [(counts[each], Remark(each, each.tone)) for each in Verdict if each != Verdict.PAPER_MISSES]
-    headlines = [Headline("Verdicts on the paper’s claims", of_claims, "prose", tiles)]
-    if not comparisons:
-        return Commentary(LEAD, headlines), {"Verdicts": out / SUMMARY_FILE}
-    commentary = Commentary(
-        LEAD,
-        [
-            *headlines,
-            Headline("Verdicts on its tables’ numbers", _counts_grid(comparisons, "#{folder}-{label}")),
-        ],
-        {(id(item.row), item.column.key): _remarks(item) for items in comparisons.values() for item in items},
-        [Remark(KEY), *(Remark(verdict, verdict.tone) for verdict in Verdict)],
-        {label: (APPENDIX, comparison_grid(by_label[label], items)) for label, items in comparisons.items()},
+    studies = {chapter.study.manifest.name: chapter.study for chapter in chapters}
+    tables = {table.label: table for chapter in chapters for table in chapter.tables}
+    figures = {path.stem: path.with_suffix(".png") for chapter in chapters for path in chapter.figures.paths}
+    comparisons, places = write_comparisons(out, tables.values()), {"figure": figures, "table": tables}
+    points = [
+        _point(number, claim, studies, places)
+        for number, claim in enumerate(claims(), start=1)
+        if studies.keys() & {*claim.studies}
+    ]
+    if not (points or comparisons):
+        return Commentary()
+    opening = [LEAD, *_on_claims(points), *_on_numbers(comparisons), _on_runs(studies.values())]
+    grids = [_claims_grid(points)] * bool(points)
+    grids += [_counts_grid(comparisons, "{folder}/{label}.md")] * bool(comparisons)
+    text = ["# Verdicts\n", escape.markdown(" ".join(opening)) + "\n", *(as_markdown(g, 2) for g in grids)]
+    write_text(out / SUMMARY_FILE, "\n".join(text))
+    pictures = (
+        (figures[point.place[1]], f"The figure of claim {point.number}: {point.statement}.")
+        for point in points
+        if point.place and point.place[0] == "figure"
     )
-    return commentary, {"Comparisons": out / COMPARISONS_FOLDER, "Verdicts": out / SUMMARY_FILE}
+    return Commentary(
+        TITLE,
+        opening,
+        next(pictures, None) or next(((path, "") for path in figures.values()), None),
+        points,
+        _counts_grid(comparisons, "#{folder}-{label}") if comparisons else None,
+        {(id(item.row), item.column.key): _remarks(item) for items in comparisons.values() for item in items},
+        [Remark(KEY), *(Remark(verdict, verdict.tone) for verdict in Verdict)] if comparisons else [],
+        {label: (APPENDIX, comparison_grid(tables[label], items)) for label, items in comparisons.items()},
+    )
+
+
+def terminal_lines(commentary: Commentary) -> list[str]:
+    """Returns what was found, with a line for each claim's verdict, or nothing if there are no verdicts."""
+    if not commentary.opening:
+        return []
+    verdicts = (
+        f"{point.number:3}  {point.verdict.text:16}{point.statement}" + WARNED * bool(point.warnings)
+        for point in commentary.points
+    )
+    return [textwrap.fill(escape.plain(" ".join(commentary.opening[1:])), TERMINAL_WIDTH), "", *verdicts, ""]
+
+
+def _point(
+    number: int, claim: Claim, studies: Mapping[str, Study], places: Mapping[str, Container[str]]
+) -> Point:
+    finding = claim.examine(studies)
+    facts = {"We find": finding.ours, "The paper": claim.paper, "Why not": finding.remark}
+    if len(hardware(run for study in studies.values() for run in study.runs)) > 1:
+        facts["Run on"] = "; ".join(hardware(run for cell in finding.cells for run in cell.runs))
+    place = next(
+        ((kind, claim.shown_in) for kind, labels in places.items() if claim.shown_in in labels), None
+    )
+    verdict, details = Remark(finding.verdict, finding.verdict.tone), [finding.detail] * bool(finding.detail)
+    return Point(number, claim.statement, verdict, facts, place, details, finding.warnings)
+
+
+def _on_claims(points: Sequence[Point]) -> list[str]:
+    counts = Counter(point.verdict.text for point in points)
+    outcomes = {
+        "confirm": counts[Verdict.AGREES],
+        "contradict": counts[Verdict.DIFFERS],
+        "cannot settle": counts[Verdict.NOT_COMPARABLE],
+        "leave untested": len(claims()) - len(points),
+    }
+    said = _listed([f"{verb} {count}" for verb, count in outcomes.items() if count])
+    differing = _listed([f"“{point.statement}”" for point in points if point.verdict.text == Verdict.DIFFERS])
+    sentence = f"Of the paper’s {len(claims())} main claims, our runs {said}."
+    return [f"{sentence} They contradict {differing}." if differing else sentence]
+
+
+def _on_numbers(comparisons: Comparisons) -> list[str]:
+    counts = Counter(item.verdict for items in comparisons.values() for item in items)
+    if not (compared := counts.total() - counts[Verdict.NOT_COMPARABLE]):
+        return []
+    outcomes = {
+        "we match {}": counts[Verdict.AGREES],
+        "we differ on {}": counts[Verdict.DIFFERS],
+        "in {} the paper’s ln Z misses the true value": counts[Verdict.PAPER_MISSES],
+    }
+    said = _listed([text.format(count) for text, count in outcomes.items() if count])
+    return [
+        f"{compared} of the {counts.total()} numbers in its tables here can be compared with ours: {said}."
+    ]
+
+
+def _on_runs(studies: Collection[Study]) -> str:
+    profiles = _listed(sorted({study.manifest.profile for study in studies}))
+    devices = "; ".join(hardware(run for study in studies for run in study.runs))
+    is_reduced = any(reductions(cell) for study in studies for cell in study.cells)
+    sentences = [
+        f"The runs are of the profile {profiles}" + f", on {devices}" * bool(devices),
+        "Some are smaller than the paper’s, and are marked as reduced" * is_reduced,
+    ]
+    return " ".join(f"{sentence}." for sentence in sentences if sentence)
+
+
+def _listed(parts: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
 def _remarks(item: Comparison) -> list[Remark]:
@@ -92,18 +171,20 @@ def _remarks(item: Comparison) -> list[Remark]:
     return [Remark(f"paper {item.paper.text}", item.verdict.tone, hint), *truths]
 
 
-def _claims_grid(studies: Mapping[str, Study]) -> Grid:
+def _claims_grid(points: Sequence[Point]) -> Grid:
     lines, footnotes = [], Footnotes()
-    for claim in claims():
-        finding = claim.examine(studies)
-        ours = Entry(finding.ours or DASH, footnotes.marks(finding.warnings))
-        verdict = Entry(finding.verdict, tone=finding.verdict.tone)
-        lines.append([Entry(claim.statement), Entry(claim.paper), ours, verdict, Entry(finding.remark)])
-    profiles = sorted({study.manifest.profile for study in studies.values()})
-    devices = hardware(run for study in studies.values() for run in study.runs)
-    notes = [f"Profile: {', '.join(profiles)}." + (f" Run on {'; '.join(devices)}." if devices else "")]
+    for point in points:
+        ours, paper, remark, *devices = point.facts.values()
+        name = Entry(f"{point.number}. {point.statement}")
+        if point.place:
+            kind, label = point.place
+            name = name._replace(link=f"{kind}s/{label}.{'png' if kind == 'figure' else 'md'}")
+        marks = footnotes.marks([*point.details, *(f"Run on {d}." for d in devices if d), *point.warnings])
+        lines.append(
+            [name, Entry(paper), Entry(ours or DASH, marks), Entry(point.verdict.text), Entry(remark)]
+        )
     headings = ["Claim", "Paper", "Ours", "Verdict", "Remark"]
-    return Grid("claims", "The paper's claims", headings, lines, notes=notes, footnotes=footnotes)
+    return Grid("claims", "The paper’s claims", headings, lines, footnotes=footnotes)
 
 
 def _counts_grid(comparisons: Comparisons, link: str) -> Grid:
@@ -124,4 +205,4 @@ def _counts_grid(comparisons: Comparisons, link: str) -> Grid:
 
     headings = ["Table", *map(str.capitalize, Verdict), "Ours misses the truth", "With warnings", "Details"]
     lines = [line(label, items) for label, items in comparisons.items()]
-    return Grid("verdicts", "The paper's tables", headings, lines, notes=[METHOD])
+    return Grid("verdicts", "The numbers in the paper’s tables", headings, lines, notes=[METHOD])

@@ -25,7 +25,6 @@ from nssbench.reports.tables.table import Pivot, Table
 from nssbench.store.runs import DamagedSamples
 from nssbench.store.studies import Cell, Study
 
-MAIN_TABLE = "synthetic"
 # The tag of a cell that we added to one of the paper's studies.
 OURS = "ours"
 FUNNEL_NOTE = (
