@@ -63,8 +63,7 @@ def _counter_warnings(result: Result, model: Model) -> Iterator[Notice]:
     if divergences := counts.get("divergences"):
         yield Notice(
             "divergences",
-            f"{divergences:,} NUTS transitions diverged, so the samples may be biased. "
-            "Raise target_acceptance.",
+            f"{divergences:,} transitions diverged, so the samples may be biased. Raise target_acceptance.",
         )
     if thin_steps := counts.get("thin_steps"):
         yield Notice(
