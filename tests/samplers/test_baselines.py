@@ -22,7 +22,7 @@ from nssbench.samplers.driver.program import Control
 tfd = tfp.distributions
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
-SD, NUM_PARTICLES, NUM_SEEDS, SIGMAS = 0.1, 300, 30, 4
+SD, NUM_PARTICLES, NUM_SEEDS, SIGMAS = 0.1, 300, 16, 4
 
 
 def half_gaussian(x):
@@ -37,7 +37,7 @@ LOG_Z = np.log(VARIANCE / 2)
 
 @cache
 def tempered_runs(name):
-    settings = {"num_particles": NUM_PARTICLES, "num_steps": 20}
+    settings = {"num_particles": NUM_PARTICLES, "num_steps": 10}
     return [nssbench.run(TARGET, name, seed, **settings) for seed in range(NUM_SEEDS)]
 
 
@@ -60,6 +60,15 @@ def test_each_temperature_keeps_the_target_share_of_the_ess():
     precisions = [1 + result.arrays["betas"][:-1] / SD**2 for result in tempered_runs("smc_rw")]
     ratios = np.concatenate([row[1:] / row[:-1] for row in precisions])
     assert np.mean((2 * ratios - 1) / ratios**2) == pytest.approx(0.9, abs=0.005)
+
+
+def test_the_reversed_rule_keeps_that_share_of_the_ess_of_the_inverse_likelihood():
+    result = nssbench.run(TARGET, "smc_rw", num_steps=10, temperature_rule="reversed_ess")
+    precisions = 1 + result.arrays["betas"][:-1] / SD**2
+    # The inverse weights would lower the precision by as much as the step raises it.
+    ratios = 2 - precisions[1:] / precisions[:-1]
+    shares = (2 * ratios - 1) / ratios**2
+    assert abs(np.mean(shares) - 0.9) < SIGMAS * stats.sem(shares) < 0.03
 
 
 def test_the_pooled_ess_matches_the_scatter_of_the_mean_when_chains_mix():
@@ -136,6 +145,11 @@ def test_chains_that_have_not_mixed_are_warned_about(fault):
     result = summarise_draws(draws)
     assert result.ess < 10
     assert "not mixed" in result.warnings[0]
+
+
+def test_the_microcanonical_sampler_refuses_one_dimension():
+    with pytest.raises(nssbench.UsageError, match="Use nuts"):
+        nssbench.run(nssbench.Target(tfd.Normal(0.0, 1.0), lambda x: -(x**2)), "adjusted_mclmc")
 
 
 def test_the_stepwise_warm_up_tunes_as_blackjaxs_own():

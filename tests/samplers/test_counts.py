@@ -35,6 +35,8 @@ def run_and_count(counted):
         ("nss", NESTED | {"num_delete": 1}),
         pytest.param("smc_rw", {"num_particles": 10, "num_steps": 3, "replay": True}, marks=pytest.mark.slow),
         ("smc_hmc", {"num_particles": 10}),
+        pytest.param("smc_waste_free", {"num_particles": 4, "num_steps": 2}, marks=pytest.mark.slow),
+        pytest.param("adjusted_mclmc", {"num_draws": 10, "num_warmup": 10}, marks=pytest.mark.slow),
         pytest.param("nuts", {"num_draws": 10, "num_warmup": 10}, marks=pytest.mark.slow),
     ],
 )

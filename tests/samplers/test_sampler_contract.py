@@ -26,10 +26,12 @@ SAMPLERS = catalog.names("sampler")
 SIZES = {"num_live": 100, "num_delete": 10, "num_particles": 400, "num_draws": 2000, "num_warmup": 200}
 # Further settings: a peer's own goals would take long, and R-hat needs an ESS of some hundreds.
 OWN_SIZES = {
+    "adjusted_mclmc": {"num_draws": 4000},
     "dynesty_dynamic": {"min_ess": 600},
     "jaxns": {"num_live": 100},
     "nautilus": {"min_ess": 600, "num_networks": 0},
     "parallel_tempering": {"num_temperatures": 8, "num_draws": 600},
+    "smc_waste_free": {"num_steps": 2},
     "slice": {"num_chains": 4, "num_draws": 4000},
 }
 SIGMAS = 4

@@ -7,6 +7,7 @@ _about_:
 num_particles: 1000  # m
 target_ess: 0.9  # the share of the ESS that each step of β keeps
 max_temperatures: 2000
+temperature_rule: ess  # reversed_ess is BlackJAX's rule at the time of the paper, which had the wrong sign
 num_steps: null  # p; null means steps_per_dimension × d
 steps_per_dimension: 5
 replay: false  # true repeats the run over a pilot's schedule, as one lax.scan

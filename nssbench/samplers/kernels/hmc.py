@@ -12,6 +12,9 @@ from nssbench.samplers.kernels.metropolis import count_moves
 
 # The standard deviation of ln of the factor that each redrawn step size is multiplied by.
 STEP_SIZE_JITTER = 0.6
+# A third of the trajectories are rejected and the others can overshoot the mean, and a wider covariance draws
+# neither kind inwards. So a move is a diffusion only if it keeps clearly more correlation than a third.
+MIN_DIFFUSIVE_MEMORY = 0.5
 
 
 def hmc_kernel(model: Model, num_chains: int, num_steps: int, num_leapfrog: int) -> Kernel:
@@ -61,4 +64,4 @@ def hmc_kernel(model: Model, num_chains: int, num_steps: int, num_leapfrog: int)
         }
         return moved, step_sizes, counts | count_moves(accepted)
 
-    return Kernel(move, initial_step_sizes)
+    return Kernel(move, initial_step_sizes, MIN_DIFFUSIVE_MEMORY)

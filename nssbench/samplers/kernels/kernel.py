@@ -52,10 +52,12 @@ class Kernel(NamedTuple):
     Attributes:
         move: (key, points, density, cloud, tuning) -> (points, tuning, counts)
         initial_tuning: key -> the first value of what the kernel learns from one outer step for the next
+        min_diffusive_memory: A move that keeps less correlation with its start is no diffusion.
     """
 
     move: Callable[[Array, Points, Any, Any, Any], tuple[Points, Any, Counts]]
     initial_tuning: Callable[[Array], Any] = lambda key: ()
+    min_diffusive_memory: float = 0.0
 
 
 def fit_cloud(positions: Array, weights: Array | None = None) -> Cloud:

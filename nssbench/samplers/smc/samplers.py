@@ -14,6 +14,7 @@ from nssbench.samplers.kernels.metropolis import independence_kernel, random_wal
 from nssbench.samplers.kernels.slice_settings import EVALS_PER_SLICE_STEP, SliceSettings
 from nssbench.samplers.sampler import GRADIENT_COST, Sampler
 from nssbench.samplers.smc.loop import tempered_smc
+from nssbench.samplers.smc.tempering import TemperatureRule
 
 
 class SMC(Sampler):
@@ -26,6 +27,8 @@ class SMC(Sampler):
         num_steps: The length of the Markov chain that moves a particle at each temperature, the paper's p.
         steps_per_dimension: Where `num_steps` is None, it is this multiple of the dimension.
         replay: Whether to run a pilot, and then take the result from a fresh run over its temperatures.
+        temperature_rule: `reversed_ess` chooses each β as BlackJAX did when the paper was written, with the
+            sign of ln L reversed. It serves only to reproduce the paper.
         resamples: Whether the particles are resampled at each temperature.
     """
 
@@ -35,6 +38,7 @@ class SMC(Sampler):
     num_steps: PositiveInt | None
     steps_per_dimension: PositiveInt
     replay: bool
+    temperature_rule: TemperatureRule = "ess"
     resamples: ClassVar[bool] = True
     has_batches = True
 
@@ -59,7 +63,13 @@ class SMC(Sampler):
     def build(self, model: Model) -> Algorithm:
         kernel = self.kernel(model, self.chain_length(model.dimension))
         return tempered_smc(
-            model, kernel, self.num_particles, self.target_ess, self.max_temperatures, self.resamples
+            model,
+            kernel,
+            self.num_particles,
+            self.target_ess,
+            self.max_temperatures,
+            self.resamples,
+            self.temperature_rule,
         )
 
     def stored_points(self) -> float:

@@ -1,0 +1,89 @@
+"""What every tempering loop needs: the next β, resampling, and the checks of a finished run."""
+
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from nssbench.notices import Notice
+from nssbench.result import Result
+
+# With n effective ancestors the error of ln Z can reach 1/√n (Chan and Lai 2013), and more if n is tiny.
+MIN_ANCESTORS = 16
+# They narrow the widest range of ln Δβ, which is 700 in float64, to less than a thousandth.
+NUM_BISECTIONS = 20
+
+TemperatureRule = Literal["ess", "reversed_ess"]
+
+
+def next_beta(
+    beta: Array, log_weights: Array, log_likelihood: Array, target_ess: float, rule: TemperatureRule = "ess"
+) -> Array:
+    """Returns the β at which the conditional ESS (Zhou, Johansen and Aston 2016) falls to its target.
+
+    Args:
+        beta: The present inverse temperature.
+        log_weights: The particles' weights at `beta`, up to a constant.
+        log_likelihood: Their ln L, up to a constant.
+        target_ess: The share of the effective sample size that the step keeps.
+        rule: `reversed_ess` takes the ESS of L to the power −Δβ, as BlackJAX once did by mistake.
+    """
+    # Points of zero likelihood go at any step, however small, so the target is a share of the rest.
+    is_finite = log_likelihood > -jnp.inf
+    log_weights = jax.nn.log_softmax(jnp.where(is_finite, log_weights, -jnp.inf))
+    slopes = log_likelihood if rule == "ess" else jnp.where(is_finite, -log_likelihood, -jnp.inf)
+    slopes -= slopes.max()
+
+    def bisect(index: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The first trial is the whole way to β = 1.
+        trial = jnp.where(index == 0, ends[1], (ends[0] + ends[1]) / 2)
+        increments = jnp.exp(trial) * slopes
+        log_ess = 2 * logsumexp(log_weights + increments) - logsumexp(log_weights + 2 * increments)
+        keeps_ess = log_ess > np.log(target_ess).item()
+        return jnp.where(keeps_ess, trial, ends[0]), jnp.where(keeps_ess, ends[1], trial)
+
+    # Searching in the log finds the tiny first steps that a wide prior needs.
+    precision = jnp.finfo(beta.dtype)
+    smallest = jnp.log(jnp.maximum(2 * precision.eps * beta, 10 * precision.tiny))
+    largest = jnp.log1p(-beta)
+    # A fixed number of trials spares an accelerator the tests of a condition.
+    log_step, _ = jax.lax.fori_loop(0, 1 + NUM_BISECTIONS, bisect, (smallest, largest))
+    return jnp.where(log_step >= largest, 1.0, jnp.minimum(beta + jnp.exp(log_step), 1.0))
+
+
+def resampled_rows(key: Array, log_weights: Array, size: int) -> Array:
+    """Returns the `size` rows, in order, that systematic resampling keeps. The weights sum to 1."""
+    dtype = log_weights.dtype
+    teeth = (jnp.arange(size, dtype=dtype) + jax.random.uniform(key, (), dtype)) / size
+    rows = jnp.minimum(jnp.searchsorted(jnp.cumsum(jnp.exp(log_weights)), teeth), len(log_weights) - 1)
+    # Rounding in the cumulative sum can select a row of zero weight.
+    return jnp.where(log_weights[rows] > -jnp.inf, rows, jnp.argmax(log_weights))
+
+
+def check_tempering(result: Result, family_weights: np.ndarray, max_temperatures: int) -> None:
+    """Marks a run that stopped short of β = 1, and warns if few prior draws have descendants.
+
+    Args:
+        result: Its `arrays["betas"]` lists the inverse temperatures, from 0.
+        family_weights: The share of the posterior that descends from each prior draw.
+        max_temperatures: The most steps of β that the run was allowed.
+    """
+    beta, num_temperatures = result.arrays["betas"][-1], len(result.arrays["betas"]) - 1
+    ancestors = result.diagnostics["effective_ancestors"] = float(1 / np.sum(family_weights**2))
+    if beta < 1:
+        result.status = "budget" if num_temperatures < max_temperatures else "failed"
+        remedy = "the budget" if result.status == "budget" else "max_temperatures"
+        text = (
+            f"Tempering stopped at β = {beta:.3g} after {num_temperatures} temperatures, so "
+            f"ln Z is unreliable. Raise {remedy}, or lower target_ess."
+        )
+        result.warnings.append(Notice("tempering_unfinished", text))
+    elif ancestors < MIN_ANCESTORS:
+        text = (
+            f"The particles descend from about {ancestors:.0f} of the prior draws, so ln Z and the "
+            "weights of modes may be far off. Compare seeds, and raise num_particles or num_steps."
+        )
+        result.warnings.append(Notice("few_ancestors", text))
