@@ -54,6 +54,8 @@ rules:
   # These studies run only when named.
   - where: {study: [accuracy, ingredients, neural_baselines]}
     set: {seeds: 3}
+  - where: {study: [neural_baselines]}
+    set: {max_seconds: 120}
   - where: {study: [accuracy], sampler: [jaxns, dynesty, dynesty_dynamic, nautilus, ultranest_population]}
     set: {max_seconds: 60}
   - where: {study: [accuracy], sampler.num_live: [2250, 4000]}

@@ -48,5 +48,5 @@ rules:
     set: {seeds: 2}
   - where: {study: [ingredients], target: [funnel], sampler.jumps: [true], sampler.num_scouts: [null]}
     set: {seeds: 1}
-  - where: {study: [neural_baselines], target: [fab_gmm40]}
-    set: {seeds: 1}
+  - where: {study: [neural_baselines], target: [fab_gmm40], sampler: [nss_plus, nss, smc_hmc, smc_rw, parallel_tempering]}
+    set: {seeds: 1, costly_metrics: false}

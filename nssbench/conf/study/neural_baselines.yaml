@@ -1,11 +1,34 @@
-summary: The classical baselines on the ten targets of the neural-sampler literature
+summary: The classical baselines on the targets of the neural-sampler literature
 default: false
 tables: [neural_baselines]
 runs:
-  - target: [fab_gmm40, neal_funnel10, many_well32, double_well5, double_well50, sonar, ionosphere, brownian]
-    sampler: &baselines [nss_plus, nss, smc_hmc, smc_rw, parallel_tempering]
+  - each:
+      - {target: fab_gmm40}
+      - {target: neal_funnel10}
+      - {target: many_well32}
+      - {target: double_well5}
+      - {target: double_well50}
+      - {target: sonar}
+      - {target: ionosphere}
+      - {target: brownian}
+      - {target: elbo_gmm40, target.dimension: 2}
+      - {target: elbo_gmm40, target.dimension: 50}
+      - {target: student_mixture, target.dimension: 2}
+      - {target: student_mixture, target.dimension: 50}
+    sampler: [nss_plus, nss, smc_hmc, smc_rw, smc_waste_free, parallel_tempering]
+    costly_metrics: true
     seeds: 5
-  - target: [elbo_gmm40, student_mixture]
-    target.dimension: [2, 50]
+  - target: [dw4, lj13, crowder_seeds, elbo_credit, robot1, robot4]
+    sampler: &baselines [nss_plus, nss, smc_hmc, smc_waste_free, parallel_tempering]
+    costly_metrics: true
+    seeds: 5
+  # On one core some of these would take many hours. They end as partial runs, which the table marks.
+  - each:
+      - {target: many_well, target.dimension: 128}
+      - {target: phi4}
+      - {target: lj55}
+      - {target: lgcp}
     sampler: *baselines
+    costly_metrics: true
+    max_seconds: 3600
     seeds: 5
