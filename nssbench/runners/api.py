@@ -318,6 +318,7 @@ def prepare(
     options: Options,
     executor: Any = None,
 ) -> Prepared:
+    """Builds a run's model and sampler, and raises UsageError for all that shows before sampling."""
     if not isinstance(target, Target):
         raise UsageError(f"The target is a {type(target).__name__}. Pass a name or an nssbench.Target.")
     sampler = load_sampler(chosen, settings)

@@ -93,6 +93,7 @@ def is_whole(distribution: Any) -> bool:
 
 
 def scipy_law(distribution: Any, shape: Shape) -> Law:
+    """Returns the law of one of SciPy's frozen distributions."""
     match name := scipy_name(distribution):
         case "multivariate_normal":
             return structured.multivariate_normal(

@@ -18,6 +18,7 @@ MARGIN = 4.0
 
 
 def unchanged(value: Any) -> Any:
+    """Returns its argument."""
     return value
 
 
@@ -57,6 +58,7 @@ def numpy_for(*parameters: Any) -> Any:
 
 
 def log(parameter: Any) -> Any:
+    """The logarithm, taken by NumPy if the parameter is known, so that it stays known."""
     return numpy_for(parameter).log(parameter)
 
 
@@ -78,6 +80,7 @@ def inside(value: Array, low: Any, high: Any) -> Array:
 
 
 def affine(shift: Any, scale: Any) -> Map:
+    """The map x → shift + scale × x."""
     xp = numpy_for(shift, scale)
 
     def image(bounds: Bounds) -> Bounds:

@@ -59,6 +59,7 @@ def fixed(shape: Shape, value: Any) -> Law:
 
 
 def standard_normal(shape: Shape) -> Law:
+    """The normal law with mean 0 and standard deviation 1."""
     return on_line(
         shape,
         lambda key: jax.random.normal(key, shape),
@@ -68,14 +69,17 @@ def standard_normal(shape: Shape) -> Law:
 
 
 def normal(shape: Shape, loc: Any, scale: Any) -> Law:
+    """The normal law with mean `loc` and standard deviation `scale`."""
     return located(standard_normal(shape), loc, scale)
 
 
 def logistic(shape: Shape, loc: Any, scale: Any) -> Law:
+    """The logistic law with median `loc`."""
     return located(_standard_logistic(shape), loc, scale)
 
 
 def laplace(shape: Shape, loc: Any, scale: Any) -> Law:
+    """Laplace's law, whose density falls by e for each `scale` away from `loc`."""
     law = _by_quantile(
         shape,
         lambda u: -jnp.abs(u) - math.log(2),
@@ -85,6 +89,7 @@ def laplace(shape: Shape, loc: Any, scale: Any) -> Law:
 
 
 def cauchy(shape: Shape, loc: Any, scale: Any) -> Law:
+    """Cauchy's law with median `loc` and half-width `scale`."""
     law = _by_quantile(
         shape,
         lambda u: -jnp.log1p(u**2) - math.log(math.pi),
@@ -94,6 +99,7 @@ def cauchy(shape: Shape, loc: Any, scale: Any) -> Law:
 
 
 def gumbel(shape: Shape, loc: Any, scale: Any) -> Law:
+    """Gumbel's law of maxima, with its mode at `loc`."""
     law = _by_quantile(shape, lambda u: -u - jnp.exp(-u), lambda p, q: -_log_exponential_quantile(q, p))
     return located(law, loc, scale)
 
@@ -142,6 +148,7 @@ def student_t(shape: Shape, df: Any, loc: Any, scale: Any) -> Law:
 
 
 def uniform(shape: Shape, low: Any, high: Any) -> Law:
+    """The uniform law between two bounds. Its coordinate is the logit of the share of the way."""
     require_positive(width=high - low)
 
     def log_prob(value: Array) -> Array:
@@ -152,31 +159,38 @@ def uniform(shape: Shape, low: Any, high: Any) -> Law:
 
 
 def log_uniform(shape: Shape, low: Any, high: Any) -> Law:
+    """The law between two positive bounds whose logarithm is uniform."""
     require_positive(low=low, high=high)
     law = _exponentiated(uniform(shape, log(low), log(high)), log(low * high) / 2, log(high / low) / 8)
     return replace(law, bounds=(low, high)).marked(is_fragile=may_be_below(low / high, 1e-2))
 
 
 def log_normal(shape: Shape, loc: Any, scale: Any) -> Law:
+    """The law whose logarithm is normal, with this `loc` and `scale`."""
     return _exponentiated(normal(shape, loc, scale), loc, scale)
 
 
 def log_logistic(shape: Shape, loc: Any, scale: Any) -> Law:
+    """The law whose logarithm is logistic, with this `loc` and `scale`."""
     return _exponentiated(logistic(shape, loc, scale), loc, 3 * scale)
 
 
 def logit_normal(shape: Shape, loc: Any, scale: Any) -> Law:
+    """The law on (0, 1) whose logit is normal, with this `loc` and `scale`."""
     law = normal(shape, loc, scale).pushed(maps.between(ZERO, ONE))
     return law.marked(is_fragile=may_be_below(-abs(loc) - 2 * scale, -4))
 
 
 def relaxed_bernoulli(shape: Shape, temperature: Any, logits: Any) -> Law:
+    """The law on (0, 1) whose logit is a logistic variable about `logits`, over the temperature."""
     require_positive(temperature=temperature)
     law = logistic(shape, logits / temperature, 1 / temperature)
     return law.pushed(maps.between(ZERO, ONE)).marked(is_fragile=True)
 
 
 def half_normal(shape: Shape, scale: Any) -> Law:
+    """The law of the size of a centred normal variable. Its coordinate is a logarithm."""
+
     def quantile(p: Array, q: Array) -> Array:
         return jnp.log(jnp.where(p < q, math.sqrt(2) * special.erfinv(p), -special.ndtri(q / 2)))
 
@@ -185,6 +199,7 @@ def half_normal(shape: Shape, scale: Any) -> Law:
 
 
 def half_cauchy(shape: Shape, scale: Any, loc: Any = ZERO) -> Law:
+    """The law of `loc` plus the size of a centred Cauchy variable."""
     law = _by_quantile(
         shape,
         lambda u: math.log(2 / math.pi) + u - softplus(2 * u),
@@ -214,12 +229,14 @@ def exponential(shape: Shape, rate: Any) -> Law:
 
 
 def weibull(shape: Shape, concentration: Any, scale: Any) -> Law:
+    """Weibull's law, that of a power of an exponential variable."""
     require_positive(concentration=concentration)
     law = _scaled(located(_log_exponential(shape), ZERO, 1 / concentration), ZERO, scale)
     return law.marked(is_fragile=may_be_below(concentration, 1))
 
 
 def pareto(shape: Shape, concentration: Any, scale: Any) -> Law:
+    """Pareto's law, whose density falls as a power above its lower bound."""
     require_positive(concentration=concentration, scale=scale)
     log_ratio = _scaled(_log_exponential(shape), ZERO, 1 / concentration)
     law = log_ratio.pushed(maps.affine(log(scale), ONE)).pushed(maps.above(ZERO))
@@ -291,6 +308,7 @@ def logit_beta(shape: Shape, first: Any, second: Any) -> Law:
 
 
 def beta(shape: Shape, first: Any, second: Any, low: Any = ZERO, high: Any = ONE) -> Law:
+    """The Beta law with these two concentrations, stretched from `low` to `high`."""
     require_positive(width=high - low)
     law = logit_beta(shape, first, second).pushed(maps.between(low, high))
     is_fragile = may_be_below(first, 1) or may_be_below(second, 1)

@@ -86,6 +86,7 @@ def relaxed_one_hot(shape: Shape, temperature: Any, logits: Any) -> Law:
 
 
 def projected_normal(shape: Shape, mean: Any) -> Law:
+    """The direction of a normal vector with this mean and unit covariance."""
     return normal(shape, mean, ONE).then(_direction)
 
 
@@ -142,6 +143,7 @@ def correlation_factor(shape: Shape, concentration: Any) -> Law:
 
 
 def correlation(shape: Shape, concentration: Any) -> Law:
+    """The LKJ law of correlation matrices."""
     is_diagonal = np.eye(shape[-1], dtype=bool)
     law = correlation_factor(shape, concentration)
     return law.then(lambda factor: jnp.where(is_diagonal, 1, maps.inside(squared(factor), -ONE, ONE)))
