@@ -6,6 +6,8 @@ code. Its help is its module's docstring, which is read without importing the mo
 
 import argparse
 import ast
+import atexit
+import gc
 import os
 import pkgutil
 import sys
@@ -45,6 +47,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     Returns:
         The exit code: 0 for success, 1 if a job failed, 2 for bad input and 130 after Ctrl-C.
     """
+    if argv is None:
+        # This process is the command. It need not search JAX's and TFP's many objects for garbage as it ends.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     parser = _Parser(
         prog="nssbench",
         description="Nested Slice Sampling: the paper's reproduction, and a benchmark suite for samplers.",

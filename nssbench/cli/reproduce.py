@@ -15,13 +15,14 @@ examples:
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 
 from tqdm import tqdm
 
 from nssbench.cli.report import RESULTS, conclude, sole_reporter
 from nssbench.config import studies
 from nssbench.config.overrides import DISPATCH_KEYS, Overrides
-from nssbench.reports.report import write_study_tables
+from nssbench.reports.report import write_study_figures, write_study_tables
 from nssbench.runners.dispatch.dispatcher import Dispatcher
 from nssbench.runners.dispatch.settings import read_settings
 from nssbench.runners.jobs import Job
@@ -59,4 +60,6 @@ def reproduce(arguments: Sequence[str]) -> int:
                 awaited.discard(job.folder.name)
 
         failures = dispatcher.execute(tasks, write_finished_tables)
+        drawn = [name for name, plan in plans.items() if plan.manifest.figures]
+        dispatcher.hasten([partial(write_study_figures, out, name) for name in drawn])
     return conclude(out, list(plans), failures)

@@ -34,6 +34,12 @@ def write_study_tables(out: Path, name: str) -> list[Path]:
     return [table.write(out) for table in tables]
 
 
+def write_study_figures(out: Path, name: str) -> None:
+    """Draws one study's figures, which `write_reports` then finds up to date."""
+    if study := load_study(out, name):
+        list(figures.write_study_figures(out, study, DRAWINGS))
+
+
 def write_reports(out: Path, names: Sequence[str] | None = None) -> str:
     """Writes the reports on all that is stored under a folder.
 

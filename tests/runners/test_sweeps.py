@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +16,11 @@ import pytest
 
 import nssbench
 from nssbench import cli
+from nssbench.config import studies
 from nssbench.config.options import Options
 from nssbench.config.overrides import DISPATCH_KEYS, RUN_KEYS, Overrides
 from nssbench.errors import UsageError
+from nssbench.reports.report import write_reports, write_study_figures
 from nssbench.runners.dispatch import batches, dispatcher, launcher, pool, schedule, slots, slurm
 from nssbench.runners.dispatch.cores import available_cores
 from nssbench.runners.dispatch.settings import read_settings
@@ -423,3 +426,15 @@ def test_a_controller_that_is_down_for_a_while_loses_no_job(stubs, sbatch_script
     assert stubs.main([*SWEEP, fates("ok"), SLURM]) == 1
     errors = capsys.readouterr().err
     assert errors.count("Down. Still waiting.") == 1 and "Raise hydra.launcher.mem_gb" in errors
+
+
+def test_idle_workers_draw_the_figures_that_the_report_then_keeps():
+    out, names = Path("out").absolute(), ["ablation_mcmc_steps", "dimension_scaling"]
+    for name in names:
+        studies.load_study(name, "smoke").manifest.save(out)
+    with dispatcher.Dispatcher(read_settings(Overrides([], [])), [], out) as idle:
+        idle._pool = pool.Pool([slots.on_the_cpu()] * 2)
+        idle.hasten([partial(int, "it fails"), *(partial(write_study_figures, out, name) for name in names)])
+    drawn = {path: path.stat().st_mtime_ns for path in out.glob("figures/*")}
+    write_reports(out)
+    assert len(drawn) == 4 and drawn == {path: path.stat().st_mtime_ns for path in out.glob("figures/*")}

@@ -18,7 +18,7 @@ from nssbench.runners.dispatch.batches import Batch
 from nssbench.runners.dispatch.pool import Pool, Work
 from nssbench.runners.dispatch.schedule import Task
 from nssbench.runners.dispatch.settings import DispatchSettings
-from nssbench.runners.dispatch.worker import Failure
+from nssbench.runners.dispatch.worker import Call, Failure
 from nssbench.runners.jobs import Job, job_for
 from nssbench.store.runs import is_stored, make_folder, refuse_published, save_failure
 
@@ -143,6 +143,14 @@ class Dispatcher:
                     bar.update(min(task.cost.seconds, total - bar.n))
                     on_finish(task.job)
         return failures
+
+    def hasten(self, calls: Sequence[Call]) -> None:
+        """Has the workers make calls that the command would repeat anyway, if there are several workers.
+
+        A call that fails is passed over, as the command then meets the same fault.
+        """
+        if self._pool.workers[1:] and calls[1:]:
+            list(self._pool.run([Work(call, str(number), str(number)) for number, call in enumerate(calls)]))
 
     def _start(self, tasks: Sequence[Task]) -> Iterator[tuple[Batch, Any]]:
         launcher, time_limit = self._settings.launcher, self._settings.time_limit
