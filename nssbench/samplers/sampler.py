@@ -39,8 +39,12 @@ class Sampler(BaseModel):
 
     def space(self, model: Model) -> Model:
         """Returns the model in the coordinates that this sampler moves in."""
-        model = (model.unconstrained or model) if self.needs_gradient or model.is_fragile else model
+        model = (model.unconstrained or model) if self.moves_unconstrained(model) else model
         return model.unrolled or model
+
+    def moves_unconstrained(self, model: Model) -> bool:
+        """Returns whether it leaves the prior's own coordinates for those that have no bounds."""
+        return self.needs_gradient or model.is_fragile
 
     def build(self, model: Model) -> Algorithm:
         """Returns the algorithm on a model that `space` gave. While JAX traces it, the data are abstract."""

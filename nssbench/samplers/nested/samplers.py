@@ -85,6 +85,10 @@ class Reflective(Nested):
     # Eight strides, each with two to four probes and a gradient.
     evals_per_step = 32
 
+    def moves_unconstrained(self, model: Model) -> bool:
+        # The gradient only turns a stride, so a trajectory can stay in the prior's own coordinates.
+        return model.is_fragile
+
     def forewarnings(self, model: Model) -> list[Notice]:
         # Its velocities are isotropic, so it needs no covariance.
         return []
