@@ -65,8 +65,7 @@ class _Run:
         taken, evals_before = int(call.taken), self.counts["likelihood_evals"]
         # A copy lets go of the rest of the buffer.
         self.chunks.append(jax.tree.map(lambda rows: rows[:taken].copy(), call.outputs))
-        totals = {name: int(rows[:taken].sum(dtype=np.int64)) for name, rows in call.counts.items()}
-        self.counts.update(totals, steps=taken)
+        self.counts.update(call.counts.totals(), steps=taken)
         self.state, self.finished = call.state, bool(call.done)
         self.seconds += seconds + time.perf_counter() - started
         self.evals_per_second = (self.counts["likelihood_evals"] - evals_before) / seconds

@@ -1,7 +1,7 @@
 """The functions that the driver compiles. The model is an argument, so new data compile nothing."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,33 @@ from nssbench.samplers.driver.algorithm import Algorithm, Recipe
 BUFFER_BYTES = 4 << 20
 BATCH_BUFFER_BYTES = 16 << 20
 MAX_STEPS_PER_CALL = 2048
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Tally:
+    """Counters end to end in one array, which the host adds up.
+
+    Compiled code for a sum of each would be a quarter of all the code of `nss`.
+
+    Attributes:
+        entries: Along its last axis are the entries of each counter, such as one for each chain.
+        sizes: The name of each counter, and its number of entries.
+    """
+
+    entries: Any
+    sizes: tuple[tuple[str, int], ...] = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, counts: Counts) -> "Tally":
+        parts = [jnp.ravel(count).astype(jnp.int32) for count in counts.values()]
+        sizes = tuple(zip(counts, map(len, parts), strict=True))
+        return cls(jnp.concatenate([np.zeros(0, np.int32), *parts]), sizes)
+
+    def totals(self) -> dict[str, int]:
+        """Returns the sum of each counter, over any other axes too. The entries must be on the host."""
+        parts = np.split(self.entries, np.cumsum([size for _, size in self.sizes], dtype=int), axis=-1)
+        return {name: int(part.sum(dtype=np.int64)) for (name, _), part in zip(self.sizes, parts[:-1], strict=True)}
 
 
 @dataclass(frozen=True)
@@ -50,7 +77,7 @@ class Advanced(NamedTuple):
         taken: The steps that the run took in this call.
         evals: The likelihood evaluations that they needed.
         outputs: Their outputs, in the first `taken` rows.
-        counts: Their counts, likewise.
+        counts: Their counts, added up.
     """
 
     state: Any
@@ -58,7 +85,7 @@ class Advanced(NamedTuple):
     taken: Any
     evals: Any
     outputs: Any
-    counts: Any
+    counts: Tally
 
 
 @dataclass(frozen=True)
@@ -77,10 +104,10 @@ class Advance:
         functions: list[Any] = [functools.partial(_keyed_step, algorithm), algorithm.done]
         # Under `jit`, each is traced once however often it is used.
         step, done = (jax.jit(jax.vmap(each) if axis else each) for each in functions)
-        _, *shapes = step.eval_shape(key, start, state)
+        _, shapes, tally, _ = step.eval_shape(key, start, state)
         step_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
         room = min(BUFFER_BYTES * key.size, BATCH_BUFFER_BYTES)
-        capacity = int(np.clip(room // step_bytes, 1, MAX_STEPS_PER_CALL))
+        capacity = int(np.clip(room // max(step_bytes, 1), 1, MAX_STEPS_PER_CALL))
 
         def is_running(run: Advanced) -> Array:
             return ~run.done & (max_evals > 0)
@@ -90,23 +117,24 @@ class Advance:
             return is_running(run).any() & ~(is_running(run) & is_spent).any()
 
         def take_step(run: Advanced) -> Advanced:
-            state, *written = step(key, start + run.taken, run.state)
+            state, output, tally, evals = step(key, start + run.taken, run.state)
+            counts = jax.tree.map(jnp.add, run.counts, tally)
             if axis:
-                state = jax.vmap(_select)(is_running(run), state, run.state)
+                state, counts = jax.vmap(_select)(is_running(run), (state, counts), (run.state, run.counts))
             # A run that has stopped gets rows beyond its `taken`, which nobody reads.
-            outputs, counts = jax.tree.map(
+            outputs = jax.tree.map(
                 lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, run.taken.max(), axis),
-                [run.outputs, run.counts],
-                written,
+                run.outputs,
+                output,
             )
-            evals = run.evals + jnp.int32(written[1].get("likelihood_evals", 0))
-            return Advanced(state, done(state), run.taken + is_running(run), evals, outputs, counts)
+            taken = run.taken + is_running(run)
+            return Advanced(state, done(state), taken, run.evals + evals, outputs, counts)
 
         def buffer(row: Any) -> Array:
             return jnp.zeros((*key.shape, capacity, *row.shape[axis:]), row.dtype)
 
-        zeros = jnp.zeros_like(start)
-        first = Advanced(state, done(state), zeros, zeros, *jax.tree.map(buffer, shapes))
+        zeros, counts = jnp.zeros_like(start), jax.tree.map(jnp.zeros_like, tally)
+        first = Advanced(state, done(state), zeros, zeros, jax.tree.map(buffer, shapes), counts)
         return jax.lax.while_loop(goes_on, take_step, first)
 
 
@@ -120,7 +148,7 @@ class Replay:
         algorithm = self.recipe.build(model)
 
         def step(state: Any, row: tuple[Array, Any]) -> tuple[Any, Any]:
-            state, *written = _keyed_step(algorithm, key, row[0], algorithm.pin(state, row[1]))
+            state, *written, _ = _keyed_step(algorithm, key, row[0], algorithm.pin(state, row[1]))
             return state, written
 
         indices = jnp.arange(len(jax.tree.leaves(schedule)[0]), dtype=jnp.int32)
@@ -147,10 +175,10 @@ def _summed_draw_counts(counts: Counts) -> Counts:
     return jax.tree.map(jnp.sum, counts)
 
 
-def _keyed_step(algorithm: Algorithm, key: Array, index: Array, state: Any) -> tuple[Any, Any, Counts]:
+def _keyed_step(algorithm: Algorithm, key: Array, index: Array, state: Any) -> tuple[Any, Any, Tally, Array]:
     # A step's key depends on its index alone, so how steps are grouped into calls changes nothing.
     state, output, counts = algorithm.step(jax.random.fold_in(key, index + 1), state)
-    return state, output, jax.tree.map(jnp.sum, counts)
+    return state, output, Tally.of(counts), jnp.sum(counts.get("likelihood_evals", 0), dtype=jnp.int32)
 
 
 def _select(condition: Array, if_true: Any, if_false: Any) -> Any:
