@@ -57,7 +57,7 @@ class _Run:
         interval = control.checkpoint.interval if control.checkpoint else math.inf
         seconds = min(SECONDS_PER_CALL, interval, control.max_seconds - self.seconds)
         evals = min(self.evals_per_second * seconds, control.max_evals - self.counts["likelihood_evals"])
-        return 0 if self.is_over else np.clip(evals, 1, MAX_EVALS_PER_CALL)
+        return 0 if self.finished or self.is_over else np.clip(evals, 1, MAX_EVALS_PER_CALL)
 
     def add(self, call: Advanced, seconds: float) -> None:
         """Takes in one compiled call, and reports and saves the run's progress."""
@@ -66,7 +66,7 @@ class _Run:
         # A copy lets go of the rest of the buffer.
         self.chunks.append(jax.tree.map(lambda rows: rows[:taken].copy(), call.outputs))
         self.counts.update(call.counts.totals(), steps=taken)
-        self.state, self.finished = call.state, bool(call.done)
+        self.state, self.finished = call.state, self.finished or bool(call.done)
         self.seconds += seconds + time.perf_counter() - started
         self.evals_per_second = (self.counts["likelihood_evals"] - evals_before) / seconds
         self.control.progress(self.counts["likelihood_evals"])
@@ -180,10 +180,10 @@ class Program:
     def _start(self, key: Array, control: Control, signature: str) -> _Run:
         started = time.perf_counter()
         *points, draw_counts = jax.device_get(self._draw(self._model, key)) if self._draw else [{}]
-        state, initial_counts = jax.device_get(self._init(self._model, key, *points))
+        state, is_done, initial_counts = jax.device_get(self._init(self._model, key, *points))
         counts = Counter({name: int(count) for name, count in (draw_counts | initial_counts).items()})
         check_prior_draws(counts)
-        return _Run(control, signature, state, [], counts, False, time.perf_counter() - started)
+        return _Run(control, signature, state, [], counts, bool(is_done), time.perf_counter() - started)
 
     def _joined(self, rows: Sequence[Any], padding: Any) -> Any:
         """The runs' arrays as a call takes them: stacked and padded for a batch, and otherwise alone."""

@@ -43,7 +43,10 @@ class Tally:
     def totals(self) -> dict[str, int]:
         """Returns the sum of each counter, over any other axes too. The entries must be on the host."""
         parts = np.split(self.entries, np.cumsum([size for _, size in self.sizes], dtype=int), axis=-1)
-        return {name: int(part.sum(dtype=np.int64)) for (name, _), part in zip(self.sizes, parts[:-1], strict=True)}
+        return {
+            name: int(part.sum(dtype=np.int64))
+            for (name, _), part in zip(self.sizes, parts[:-1], strict=True)
+        }
 
 
 @dataclass(frozen=True)
@@ -59,13 +62,14 @@ class Draw:
 
 @dataclass(frozen=True)
 class Init:
-    """The start of a run: (model, key, any points of `Draw`) -> (state, counts)."""
+    """The start of a run: (model, key, any points of `Draw`) -> (state, whether it is done, counts)."""
 
     recipe: Recipe
 
-    def __call__(self, model: Model, key: Array, *points: Points) -> tuple[Any, Counts]:
-        state, counts = self.recipe.build(model).init(_start_keys(key)[1], *points)
-        return jax.tree.map(_strongly_typed, state), _summed_draw_counts(counts)
+    def __call__(self, model: Model, key: Array, *points: Points) -> tuple[Any, Array, Counts]:
+        algorithm = self.recipe.build(model)
+        state, counts = algorithm.init(_start_keys(key)[1], *points)
+        return jax.tree.map(_strongly_typed, state), algorithm.done(state), _summed_draw_counts(counts)
 
 
 class Advanced(NamedTuple):
@@ -73,7 +77,7 @@ class Advanced(NamedTuple):
 
     Attributes:
         state: The algorithm's state.
-        done: Whether the algorithm has finished.
+        done: Whether the algorithm has finished in this call.
         taken: The steps that the run took in this call.
         evals: The likelihood evaluations that they needed.
         outputs: Their outputs, in the first `taken` rows.
@@ -92,9 +96,9 @@ class Advanced(NamedTuple):
 class Advance:
     """Many steps in one call: (model, key, state, steps so far, max_evals) -> Advanced.
 
-    Given an array of keys, it advances a batch of runs in step with each other. A run that is done, or whose
-    `max_evals` is 0, keeps its state. The call ends when the buffers are full, when no run goes on, or when
-    one has used its `max_evals`.
+    Given an array of keys, it advances a batch of runs in step with each other. A run whose `max_evals` is 0
+    keeps its state, and one that is done already must be given that. The call ends when the buffers are full,
+    when no run goes on, or when one has used its `max_evals`.
     """
 
     recipe: Recipe
@@ -134,7 +138,7 @@ class Advance:
             return jnp.zeros((*key.shape, capacity, *row.shape[axis:]), row.dtype)
 
         zeros, counts = jnp.zeros_like(start), jax.tree.map(jnp.zeros_like, tally)
-        first = Advanced(state, done(state), zeros, zeros, jax.tree.map(buffer, shapes), counts)
+        first = Advanced(state, zeros > 0, zeros, zeros, jax.tree.map(buffer, shapes), counts)
         return jax.lax.while_loop(goes_on, take_step, first)
 
 

@@ -10,7 +10,7 @@ from jax import Array
 from nssbench.model.model import Counts, Model, Points
 from nssbench.samplers.kernels.forms import ChosenForm
 from nssbench.samplers.kernels.kernel import Cloud, Density, Kernel
-from nssbench.samplers.kernels.slice_ticks import Brackets, Caps, Line, probe_ahead, probe_once
+from nssbench.samplers.kernels.slice_ticks import Brackets, Caps, Line, Packed, probe_ahead, probe_once
 
 
 class Schedule(NamedTuple):
@@ -82,32 +82,33 @@ def slice_along(
     """
     schedule, size = SCHEDULES[form], len(points.position)
     step_key, tick_key = jax.random.split(key)
-    uniforms = jax.random.uniform(step_key, (num_steps, size, 3), model.dtype)
+    # With the chains along the last axis, a CPU draws and reads these in vectors.
+    offsets, splits, heights = jax.random.uniform(step_key, (3, num_steps * size), model.dtype)
+    choices = jnp.stack([offsets, -jnp.floor(caps.max_widths * splits), jnp.log1p(-heights)])
 
-    def tick(carry: tuple[Brackets, Array]) -> tuple[Brackets, Array]:
-        (brackets, ticks), chains = carry, jnp.arange(size)
-        offset, split, height = uniforms.at[brackets.step, chains].get(mode="clip").T
+    def tick(carry: tuple[Packed, Array]) -> tuple[Packed, Array]:
+        brackets, ticks, chains = carry[0].unpacked(), carry[1], jnp.arange(size)
+        offset, leftmost, depth = jnp.take(choices, brackets.step * size + chains, axis=1, mode="clip")
         line = Line(
             active=brackets.step < num_steps,
-            direction=directions.at[brackets.step + chains].get(mode="clip"),
+            direction=jnp.take(directions, brackets.step + chains, axis=0, mode="clip"),
             offset=offset,
-            leftmost=-jnp.floor(caps.max_widths * split),
-            level=density(brackets.points) + jnp.log1p(-height),
+            leftmost=leftmost,
+            level=density(brackets.points) + depth,
         )
-        return schedule.tick(
-            jax.random.fold_in(tick_key, ticks), model, density, caps, line, brackets
-        ), ticks + 1
+        brackets = schedule.tick(jax.random.fold_in(tick_key, ticks), model, density, caps, line, brackets)
+        return brackets.packed(), ticks + 1
 
-    def repeat(times: int, carry: tuple[Brackets, Array]) -> tuple[Brackets, Array]:
+    def repeat(times: int, carry: tuple[Packed, Array]) -> tuple[Packed, Array]:
         return tick(carry) if times == 1 else jax.lax.fori_loop(0, times, lambda _, carry: tick(carry), carry)
 
-    carry, untested = (Brackets.start(points), jnp.int32(0)), schedule.untested_per_step * num_steps
-    brackets, ticks = jax.lax.while_loop(
-        lambda carry: carry[0].step.min() < num_steps,
+    carry, untested = (Brackets.start(points).packed(), jnp.int32(0)), schedule.untested_per_step * num_steps
+    packed, ticks = jax.lax.while_loop(
+        lambda carry: carry[0].unpacked().step.min() < num_steps,
         lambda carry: repeat(schedule.ticks_per_test, carry),
         repeat(untested, carry) if untested else carry,
     )
-    computed = ticks * (caps.probes_ahead if form == "ahead" else 1)
+    brackets, computed = packed.unpacked(), ticks * (caps.probes_ahead if form == "ahead" else 1)
     return brackets.points, brackets.counts | {
         "slice_steps": brackets.step,
         "spare_evals": computed - brackets.counts["likelihood_evals"],

@@ -50,6 +50,12 @@ class Brackets(NamedTuple):
         zeros, left = jnp.zeros(len(points.position), jnp.int32), jnp.zeros_like(points.log_prior)
         return cls(points, zeros, zeros + LEFT, left, left + 1, dict.fromkeys(EVENTS, zeros))
 
+    def packed(self) -> "Packed":
+        """Returns the same in three arrays. A loop launches a kernel for each array that it carries."""
+        position, *log_densities = self.points
+        integers = [self.step, self.phase, *(self.counts[name] for name in EVENTS)]
+        return Packed(position, jnp.stack([*log_densities, self.left, self.right]), jnp.stack(integers))
+
     def advanced(
         self, points: Points, restart: Array, phase: Array, left: Array, right: Array, *events: Array
     ) -> "Brackets":
@@ -62,6 +68,19 @@ class Brackets(NamedTuple):
             jnp.where(restart, 1, right),
             {name: self.counts[name] + event for name, event in zip(EVENTS, events, strict=True)},
         )
+
+
+class Packed(NamedTuple):
+    """`Brackets`, with its vectors of one type as the rows of one array."""
+
+    position: Array
+    reals: Array
+    integers: Array
+
+    def unpacked(self) -> Brackets:
+        (*log_densities, left, right), (step, phase, *counts) = self.reals, self.integers
+        points = Points(self.position, *log_densities)
+        return Brackets(points, step, phase, left, right, dict(zip(EVENTS, counts, strict=True)))
 
 
 class Line(NamedTuple):
