@@ -50,8 +50,14 @@ def _sum_log_sigmoid(margins: jax.Array) -> jax.Array:
     return jnp.minimum(margins, 0).sum() - jnp.log(factors.reshape(FACTORS_PER_LOG, -1).prod(axis=0)).sum()
 
 
+def _change_of_sum(tangent: jax.Array, _: jax.Array, margins: jax.Array) -> jax.Array:
+    """The slopes are sigmoid(-margin), written so that they share their exponentials with the value."""
+    odds = jnp.exp(-jnp.abs(margins))
+    return jnp.sum(tangent * (jnp.where(margins > 0, odds, 1) / (1 + odds)))
+
+
 # Automatic differentiation is slow through the products, and wrong where a margin is exactly 0.
-_sum_log_sigmoid.defjvps(lambda tangent, _, margins: jnp.sum(tangent * jax.nn.sigmoid(-margins)))
+_sum_log_sigmoid.defjvps(_change_of_sum)
 
 
 def _log_likelihood(features: np.ndarray) -> Callable[[jax.Array], jax.Array]:
