@@ -11,14 +11,20 @@ PAPER_BANDWIDTHS = (0.25, 0.5, 1.0, 2.0, 4.0)
 def mmd(first: np.ndarray, second: np.ndarray) -> float:
     """The biased MMD² under one Gaussian kernel, whose σ is the median distance of the pooled draws."""
     pairs = _squared_distances(first, second)
-    return _biased_mmd(pairs, 2 * _median(np.concatenate(pairs)), len(first), len(second))
+    kernels = _kernels_less_one(pairs, 2 * _median(np.concatenate(pairs)))
+    return _biased_mmd(kernels, len(first), len(second))
 
 
 def multiscale_mmd(first: np.ndarray, second: np.ndarray) -> float:
     """The biased MMD² under a sum of five Gaussian kernels around the pooled mean squared distance."""
     pairs = _squared_distances(first, second)
-    mean = np.concatenate(pairs).mean()
-    return sum(_biased_mmd(pairs, scale * mean, len(first), len(second)) for scale in PAPER_BANDWIDTHS)
+    kernels, total = _kernels_less_one(pairs, max(PAPER_BANDWIDTHS) * np.concatenate(pairs).mean()), 0.0
+    for _ in PAPER_BANDWIDTHS:
+        total += _biased_mmd(kernels, len(first), len(second))
+        # Each bandwidth is half of the one before, so its kernel is the square.
+        for kernel in kernels:
+            kernel *= kernel + 2
+    return total
 
 
 def mmd_elbos(first: np.ndarray, second: np.ndarray) -> float:
@@ -69,7 +75,12 @@ def _median(values: np.ndarray) -> float:
     return float(values[middle] + values[: (len(values) + 1) // 2].max()) / 2
 
 
-def _biased_mmd(pairs: list[np.ndarray], bandwidth: float, num_first: int, num_second: int) -> float:
-    # The coefficients sum to zero, so the kernel less 1 gives the same value, and its diagonal is zero.
-    sums = [np.expm1(squared / -max(bandwidth, np.finfo(float).tiny)).sum() for squared in pairs]
+def _kernels_less_one(pairs: list[np.ndarray], bandwidth: float) -> list[np.ndarray]:
+    """Overwrites its argument. The MMD is the same as under the kernel itself, and the diagonal is zero."""
+    scale = -max(bandwidth, np.finfo(float).tiny)
+    return [np.expm1(np.divide(squared, scale, out=squared), out=squared) for squared in pairs]
+
+
+def _biased_mmd(kernels: list[np.ndarray], num_first: int, num_second: int) -> float:
+    sums = [kernel.sum() for kernel in kernels]
     return 2 * float(sums[0] / num_first**2 + sums[1] / num_second**2 - sums[2] / (num_first * num_second))

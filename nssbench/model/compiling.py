@@ -19,7 +19,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
     # Scatter-adds and autotuning would otherwise make two runs with one seed differ.
     "gpu": {"xla_gpu_deterministic_ops": True, "xla_gpu_autotune_level": 0},
 }
-UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+# Such code is too small to gain from being compiled in parts.
+UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 _programs: OrderedDict[Hashable, jax.stages.Compiled] = OrderedDict()
 _lock = threading.Lock()

@@ -1,5 +1,6 @@
 """A process that executes one call at a time. Importing this module loads neither NumPy nor JAX."""
 
+import gc
 import math
 import multiprocessing
 import os
@@ -19,6 +20,8 @@ from nssbench.config.user_code import explain
 from nssbench.runners.dispatch.slots import Slot
 
 POLL_SECONDS = 0.25
+# At Python's default of 700, a tenth of the time of importing and tracing goes into looking for garbage.
+OBJECTS_PER_COLLECTION = 50_000
 
 Call = Callable[[], Any]
 """What a worker is asked to do. It, and what it returns, must survive pickling."""
@@ -109,6 +112,7 @@ def _serve(pipe: connection.Connection, slot: Slot, ignored_signals: Collection[
     if parent := multiprocessing.parent_process():
         _die_with(parent)
     slot.enter()
+    gc.set_threshold(OBJECTS_PER_COLLECTION)
     with suppress(EOFError, OSError):
         while True:
             pipe.send(_attempt(pipe.recv_bytes()))

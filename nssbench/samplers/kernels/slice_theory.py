@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 # Enough for the best width to seven digits.
 NUM_NODES = 1000
@@ -25,7 +25,7 @@ def optimal_ratio() -> float:
 @functools.cache
 def optimal_mean_ratio() -> float:
     """κ∞, the best width over the mean chord of a high-dimensional ellipsoid, whose chords are χ₃."""
-    return _best_width(stats.chi(3).isf) / float(stats.chi(3).mean())
+    return _best_width(lambda share: np.sqrt(special.chdtri(3, share))) / float(np.sqrt(8 / np.pi))
 
 
 def optimal_width(semi_axes: ArrayLike) -> float:
@@ -43,8 +43,8 @@ def optimal_whitened_width(dimension: int) -> float:
     diameter = 2 * float(np.sqrt(dimension + 2))
     if dimension == 1:
         return optimal_ratio() * diameter
-    squared_chords = stats.beta(1.5, (dimension - 1) / 2, scale=diameter**2)
-    return _best_width(lambda share: np.sqrt(squared_chords.isf(share)))
+    # A chord's squared share of the diameter follows a Beta distribution.
+    return _best_width(lambda share: diameter * np.sqrt(special.betainccinv(1.5, (dimension - 1) / 2, share)))
 
 
 def _best_width(chord_quantile: Callable[[np.ndarray], np.ndarray]) -> float:
