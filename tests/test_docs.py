@@ -4,6 +4,7 @@ import ast
 import contextlib
 import importlib
 import re
+import runpy
 import shlex
 import shutil
 import sys
@@ -174,6 +175,12 @@ def test_the_example_of_a_costly_likelihood_meets_its_tolerance(run_examples):
     truth = stats.multivariate_normal.logpdf(names["heights"], cov=np.outer(times, times) + 1 + np.eye(3))
     assert result.log_z_error <= 0.1
     assert result.log_z == pytest.approx(truth, abs=4 * result.log_z_error)
+
+
+def test_the_walk_throughs_script_finds_the_shown_lines_whose_numbers_have_changed():
+    stale_lines = runpy.run_path(str(ROOT / "scripts/walk_throughs.py"))["stale_lines"]
+    page = "Of 7 seeds:\n```text\nln Z = -1.25\nESS 4e3\n```\n| NSS | 0.5 |\n| SMC | 0.25 |\n"
+    assert stale_lines(page, "ln Z = 1.25, ESS 4e3, 0.5") == ["ln Z = -1.25", "| SMC | 0.25 |"]
 
 
 def test_every_page_with_code_has_a_test():

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from nssbench import cli
 from nssbench.config import studies
 from nssbench.reports.paper.claims import claims
+from nssbench.reports.paper.summary import examine
 from nssbench.reports.report import study_tables, write_reports
 from nssbench.store.files import PUBLISHED_FILE, write_json
 from nssbench.store.runs import run_folders
@@ -101,6 +102,17 @@ def test_machines_merge_into_one_copy_in_which_the_last_gets_the_verdicts(tmp_pa
     assert {unquote(link) for link in re.findall(r'(?:href|src)="([^"#]+)"', page)} <= files(copy)
 
 
+def test_a_claim_does_not_count_the_same_seeds_of_two_machines_twice(tmp_path):
+    sources = [
+        store_machine(tmp_path / device, device, 1, [name])
+        for device, name in [("cpu", "mog10"), ("gpu", "synthetic")]
+    ]
+    SCRIPT["merge"](sources, tmp_path / "merged")
+    finding = examine(claims()[0], load_studies(tmp_path / "merged"))
+    runs = [run.record for cell in finding.cells for run in cell.runs if run.record.sampler == "nss"]
+    assert [(record.device, record.seed) for record in runs] == [("gpu", seed) for seed in range(5)]
+
+
 @pytest.mark.parametrize(
     "command", ["report", "reproduce profile=smoke study=ns", "run target=mog40", "run -m target=mog40"]
 )
@@ -138,7 +150,7 @@ def test_the_published_verdicts_follow_from_the_records():
     lines = (PUBLISHED / "summary.md").read_text(encoding="utf-8").splitlines()
     shown = [line.split(" | ")[-2] for line in lines if line.startswith("| ")][2 : 2 + len(claims())]
     published = load_studies(PUBLISHED)
-    assert shown == [claim.examine(published).verdict for claim in claims()]
+    assert shown == [examine(claim, published).verdict for claim in claims()]
 
 
 def test_the_published_copy_is_small_and_has_all_that_its_page_links_to():

@@ -9,7 +9,7 @@ from nssbench.reports.caveats import reductions
 from nssbench.reports.estimates import show_nats
 from nssbench.reports.groups import hardware
 from nssbench.reports.page.writer import Chapter, Commentary, Point, Remark
-from nssbench.reports.paper.claims import Claim, claims
+from nssbench.reports.paper.claims import Claim, Finding, claims
 from nssbench.reports.paper.comparisons import (
     METHOD,
     Comparison,
@@ -106,10 +106,22 @@ def terminal_lines(commentary: Commentary) -> list[str]:
     return [textwrap.fill(escape.plain(" ".join(commentary.opening[1:])), TERMINAL_WIDTH), "", *verdicts, ""]
 
 
+def examine(claim: Claim, studies: Mapping[str, Study]) -> Finding:
+    """Tests a claim on one machine's runs: in a merged folder, the machine of its first stored study.
+
+    Another machine's runs have the same seeds, and so are no further evidence.
+    """
+    homes = {
+        name: {run.folder.parent for run in studies[name].runs} for name in claim.studies if name in studies
+    }
+    first = next(filter(None, homes.values()), set())
+    return claim.examine({name: studies[name] for name, home in homes.items() if home <= first})
+
+
 def _point(
     number: int, claim: Claim, studies: Mapping[str, Study], places: Mapping[str, Container[str]]
 ) -> Point:
-    finding = claim.examine(studies)
+    finding = examine(claim, studies)
     facts = {"We find": finding.ours, "The paper": claim.paper, "Why not": finding.remark}
     if len(hardware(run for study in studies.values() for run in study.runs)) > 1:
         facts["Run on"] = "; ".join(hardware(run for cell in finding.cells for run in cell.runs))
