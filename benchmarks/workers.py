@@ -26,7 +26,7 @@ def target(seconds_per_point):
             pass
         return -np.sum((rows - 0.3) ** 2, axis=1) / 0.02
 
-    return nssbench.Target(tfd.Normal(np.zeros(4), np.ones(4)), nssbench.host_likelihood(log_likelihood))
+    return nssbench.Target(tfd.Sample(tfd.Normal(0.0, 1.0), 4), nssbench.host_likelihood(log_likelihood))
 
 
 def main():

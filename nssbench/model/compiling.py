@@ -27,7 +27,9 @@ _lock = threading.Lock()
 _clock = threading.local()
 
 
-def compiled(function: Callable[..., Any], *arguments: Any, once: bool = False) -> jax.stages.Compiled:
+def compiled(
+    function: Callable[..., Any], *arguments: Any, once: bool = False, long_rows: bool = False
+) -> jax.stages.Compiled:
     """The function, compiled for the current device and for arguments shaped like these.
 
     Args:
@@ -35,6 +37,8 @@ def compiled(function: Callable[..., Any], *arguments: Any, once: bool = False) 
             function, or a frozen dataclass with a `__call__`.
         arguments: Pytrees of arrays, or of anything with a shape and a type.
         once: The function runs so briefly that optimising it would cost more time than it saves.
+        long_rows: It updates long rows of an array in place, which the older code generator does one number
+            at a time. A CPU then gets XLA's own choice.
     """
     leaves, structure = jax.tree.flatten(arguments)
     device = current_device()
@@ -45,7 +49,8 @@ def compiled(function: Callable[..., Any], *arguments: Any, once: bool = False) 
             _programs.move_to_end(key)
             return _programs[key]
     started, before = time.perf_counter(), compile_seconds()
-    options = OPTIONS.get(device.platform, {}) | (UNOPTIMISED if once else {})
+    options = {} if long_rows and device.platform == "cpu" else OPTIONS.get(device.platform, {})
+    options = options | (UNOPTIMISED if once else {})
 
     # JAX's own caches let go of a program when this wrapper dies.
     def program(*arguments: Any) -> Any:

@@ -29,6 +29,8 @@ SECONDS_PER_CALL = 1.0
 MAX_EVALS_PER_CALL = 1 << 30
 # The share of a prior's draws that may miss its support. ln Z is too low by as much.
 MAX_LOST_SHARE = 1e-3
+# From this dimension a run is long enough for steps that are a tenth faster to repay slower compiling.
+MIN_LONG_ROW = 64
 
 
 @dataclass
@@ -112,7 +114,7 @@ class Program:
         batch = (batch_size,) if batch_size > 1 else ()
         state = _shapes(self._init.out_info[0], batch)
         self._arguments = self._model, self._joined_keys([key]), state, *np.zeros((2, *batch), np.int32)
-        self._advance = compiled(Advance(recipe), *self._arguments)
+        self._advance = compiled(Advance(recipe), *self._arguments, long_rows=model.dimension >= MIN_LONG_ROW)
         check_compiled(self._advance, key.device)
         self._structure = jax.tree.structure((state, self._advance.out_info.outputs))
 
@@ -146,7 +148,7 @@ class Program:
         """Runs over the pilot's schedule as one `lax.scan`, with no stopping rule and no adaptation."""
         run = self._start(key, Control(), "")
         arguments = self._model, key, run.state, pilot.outputs
-        program = compiled(Replay(self.recipe), *arguments)
+        program = compiled(Replay(self.recipe), *arguments, long_rows=self._model.dimension >= MIN_LONG_ROW)
         started = time.perf_counter()
         run.add(jax.device_get(program(*arguments)), time.perf_counter() - started)
         return run.as_trace()._replace(finished=pilot.finished)
