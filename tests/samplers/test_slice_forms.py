@@ -44,6 +44,7 @@ def textbook_step(x, line, fractions, caps):
     ends = []
     for end, stride, cap in [(0, -1, line.leftmost), (1, 1, line.leftmost + caps.max_widths)]:
         while is_inside(end - line.offset):
+            events["long_sides"] += end in (-9, 10)
             if end == cap:
                 events["capped_brackets"] += 1
                 break

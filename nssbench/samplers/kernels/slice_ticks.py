@@ -16,7 +16,9 @@ from nssbench.samplers.kernels.kernel import Density
 
 # A chain's phase. Each failed shrink adds one to it.
 LEFT, RIGHT, SHRINK = 0, 1, 2
-EVENTS = ("likelihood_evals", "nan_evals", "capped_brackets", "null_moves")
+EVENTS = ("likelihood_evals", "nan_evals", "capped_brackets", "long_sides", "null_moves")
+# A side that needs this step out counts among the `long_sides`. It is the cap in the paper's text.
+LONG_SIDE = 10
 
 
 class Caps(NamedTuple):
@@ -118,6 +120,7 @@ def probe_once(
     widen = inside & ~shrinking & has_room
     accept = inside & shrinking
     give_up = line.active & ~inside & (phase == SHRINK + caps.max_shrinks - 1)
+    is_long = inside & ~shrinking & _is_far_end(probe)
     shift = jnp.where(at_right & ~widen, line.offset, 0)
     return brackets.advanced(
         trial.where(accept, points),
@@ -125,7 +128,7 @@ def probe_once(
         phase + ~widen,
         jnp.where(shrinking & (probe < 0), probe, left - (widen & at_left) - shift),
         jnp.where(shrinking & (probe >= 0), probe, right + (widen & at_right) - shift),
-        *(line.active, line.active & is_nan, inside & ~shrinking & ~has_room, give_up),
+        *(line.active, line.active & is_nan, inside & ~shrinking & ~has_room, is_long, give_up),
     )
 
 
@@ -163,7 +166,8 @@ def probe_ahead(
     chosen = trials.take(jnp.where(accept, last, 0) * len(phase) + jnp.arange(len(phase)))
 
     used = line.active & jnp.where(shrinking, index <= last, (left_end <= grid) & (grid <= right_end))
-    counted = (used, used & is_nan.reshape(grid.shape), used & ~shrinking & inside & at_cap)
+    widens = used & ~shrinking & inside
+    counted = (used, used & is_nan.reshape(grid.shape), widens & at_cap, widens & _is_far_end(grid))
     return brackets.advanced(
         chosen.where(accept, points),
         restart,
@@ -173,3 +177,8 @@ def probe_ahead(
         *(events.sum(axis=0, dtype=jnp.int32) for events in counted),
         restart & ~accept,
     )
+
+
+def _is_far_end(end: Array) -> Array:
+    """Whether a bracket's end is one step short of `LONG_SIDE` steps out. The first ends are at 0 and 1."""
+    return (end == 1 - LONG_SIDE) | (end == LONG_SIDE)
