@@ -331,7 +331,7 @@ def test_times_that_were_shared_or_cached_are_marked_and_all_calls_are_shown(tmp
 
 def test_the_papers_times_come_only_from_runs_that_had_the_device_alone(tmp_path):
     def change(plan, seed):
-        is_shared = plan.sampler == "smc_rw" or (plan.sampler == "nss" and seed)
+        is_shared = (plan.sampler == "smc_rw" and not plan.tag) or (plan.sampler == "nss" and seed)
         return {"shared_by": 4, "seconds": {"sampling": 0.1}} if is_shared else {}
 
     store_study(tmp_path, "mog10", change=change)

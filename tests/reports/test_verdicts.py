@@ -97,7 +97,8 @@ def test_rounding_follows_the_printed_digits(text, half_unit):
 @pytest.mark.parametrize("label", LAYOUTS)
 def test_every_printed_number_meets_one_of_ours(label):
     study = make_study(label, evidence(0.0, 1.0, 0.0), values=walks([0, 50, 50]))
-    found = {(item.row.key, item.column.key) for item in compare(LAYOUTS[label](label, study))}
+    items = compare(LAYOUTS[label](label, study))
+    found = {(item.row.key.removesuffix("/old rule"), item.column.key) for item in items}
     rows = [row for block in paper._data()["blocks"] if label in block["tables"] for row in block["rows"]]
     if label == "synthetic":
         rows = [row for row in rows if row.endswith(("/truth", "/nss", "/smc_rw", "/smc_hmc"))]
@@ -130,12 +131,32 @@ def test_verdicts_on_a_distance(mmd, verdict):
     assert comparison("mog40", "mog40/nss", "mmd_paper", fields).verdict == verdict
 
 
-@pytest.mark.parametrize(("steps", "verdict"), [(250_000, AGREES), (0, DIFFERS)])
-def test_counts_are_compared_in_the_papers_convention(steps, verdict):
+@pytest.mark.parametrize(("evals", "verdict"), [(1_500_000, AGREES), (2_000_000, DIFFERS)])
+def test_counts_are_compared_with_every_call_counted(evals, verdict):
     def fields(plan, wobble):
-        return {"likelihood_evals": 2_000_000, "diagnostics": {"slice_steps": steps}}
+        return {"likelihood_evals": evals, "diagnostics": {"slice_steps": 250_000}}
 
-    assert comparison("mog10", "mog10/nss", "paper_evals", fields).verdict == verdict
+    assert comparison("mog10", "mog10/nss", "likelihood_evals", fields).verdict == verdict
+
+
+def test_smc_under_the_old_rule_is_compared_too_and_decides_no_claim():
+    def fields(plan, wobble):
+        is_old = plan.tag == "old rule"
+        mmd = 1.9 if is_old else 0.2
+        return {
+            "likelihood_evals": 2_700_000 if is_old else 10**6,
+            "metrics": {"mmd_paper": mmd + wobble / 99},
+        }
+
+    rows = ("mog10/smc_rw", "mog10/smc_rw/old rule")
+    assert [comparison("mog10", row, "likelihood_evals", fields).verdict for row in rows] == [DIFFERS, AGREES]
+    finding = claims()[0].examine({"mog10": make_study("mog10", fields)})
+    assert (finding.verdict, "1.9" in finding.detail) == (DIFFERS, True)
+    assert not [
+        row
+        for row in LAYOUTS["mog10"]("mog10", make_study("mog10", profile="quick")).rows
+        if "old" in row.key
+    ]
 
 
 @pytest.mark.parametrize(
@@ -191,7 +212,7 @@ CASES = [
     (quality(nss_or(0.2, 1.9)), quality(nss_or(0.2, 0.2))),
     (walks([0, 0, 0, 120, 230, 300, 230, 120]), walks([0, 0, 0, 0, 0, 1000])),
     (width(1.38), width(1.5)),
-    (capped(), capped(capped_brackets=1)),
+    (capped(capped_brackets=130, long_sides=0), capped(long_sides=1)),
     (off_by(lambda plan: 0), off_by(lambda plan: 2)),
     (quality(lambda p: 1 / min(7, setting(p, "num_steps"))), quality(lambda p: 1 / setting(p, "num_steps"))),
     (
@@ -221,7 +242,7 @@ def test_a_reduced_study_or_a_cpu_gives_no_verdict_but_shows_what_was_measured()
     on_cpu = examine(claims()[9], timed(nss_or(1, 20), "cpu"))
     assert (reduced.verdict, on_cpu.verdict) == (NOT_COMPARABLE, NOT_COMPARABLE)
     assert "3 of 3 runs" in reduced.ours and "RMS error" in reduced.detail
-    assert "20× against JAXNS" in on_cpu.ours
+    assert "20× against" in on_cpu.ours and "20× against JAXNS" in on_cpu.detail
 
 
 def test_a_claim_on_three_dimensions_gets_no_verdict_from_one():

@@ -18,6 +18,9 @@ rules:
     scale: 0.2
     set: {target.num_months: 72, max_seconds: 15}
 
+  - where: {tag: [old rule]}
+    set: {seeds: 0}
+
   - where: {study: [overhead]}
     set: {seeds: 2}
 

@@ -30,6 +30,8 @@ rules:
     set: {seeds: 2}
   - where: {target: [mog10], sampler: [smc_rw]}
     set: {seeds: 2}
+  - where: {tag: [old rule]}
+    set: {seeds: 0}
 
   - where: {study: [ablation_mcmc_steps, scaling, evidence-different-samplers]}
     set: {seeds: 0}

@@ -18,4 +18,11 @@ runs:
     sampler.steps_per_dimension: 15
     seeds: 5
   - {target: *gym, sampler: smc_hmc, sampler.num_steps: 15, sampler.num_leapfrog: 10, seeds: 5}
+  - tag: old rule
+    target: *gym
+    each:
+      - {sampler: smc_rw, sampler.steps_per_dimension: 15}
+      - {sampler: smc_hmc, sampler.num_steps: 15, sampler.num_leapfrog: 10}
+    sampler.temperature_rule: reversed_ess
+    seeds: 5
   - {target: *gym, sampler: nss_plus, tag: ours, seeds: 5}

@@ -6,4 +6,9 @@ runs:
   - {target: mog10, sampler: nuts, sampler.num_warmup: 100, seeds: 5}
   - {target: mog10, sampler: [nss, ns_rw], seeds: 5}
   - {target: mog10, sampler: [smc_ss, smc_rw, smc_irmh, smc_hmc], seeds: 5}
+  - tag: old rule
+    target: mog10
+    sampler: [smc_ss, smc_rw, smc_irmh, smc_hmc]
+    sampler.temperature_rule: reversed_ess
+    seeds: 5
   - {target: mog10, sampler: nss_plus, tag: ours, seeds: 5}

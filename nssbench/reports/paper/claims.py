@@ -10,7 +10,7 @@ from nssbench.reports.groups import grouped
 from nssbench.reports.paper.comparisons import compare
 from nssbench.reports.paper.printed import printed_in_text, printed_row
 from nssbench.reports.paper.quantities import EVALS_PER_MOVE, EVALS_SPREAD, SAMPLING
-from nssbench.reports.paper.tables import LAYOUTS
+from nssbench.reports.paper.tables import LAYOUTS, OLD_RULE
 from nssbench.reports.paper.verdicts import (
     Error,
     Verdict,
@@ -204,7 +204,10 @@ def claims() -> list[Claim]:
 
 
 def _beats_random_walk(study: Study) -> Finding:
-    sides = [study.select(target="mog10", sampler=sampler) for sampler in ("nss", "smc_rw")]
+    sides = [
+        [cell for cell in study.select(target="mog10", sampler=sampler) if cell.plan.tag != OLD_RULE]
+        for sampler in ("nss", "smc_rw")
+    ]
     nested, walk = (_mean(side, c.MMD_200) for side in sides)
     if not (nested and walk):
         return NOT_RUN
@@ -213,7 +216,9 @@ def _beats_random_walk(study: Study) -> Finding:
     holds = True if lead > margin else False if lead + margin < paper[1] - paper[0] else None
     ours = f"MMD {show_score(nested)} against {show_score(walk)}, over {nested.size} seeds"
     cells = sides[0] + sides[1]
-    return Finding(ours, holds, _shortfall(cells), cells)
+    old = _mean(study.select(target="mog10", sampler="smc_rw", tag=OLD_RULE), c.MMD_200)
+    detail = f"Under BlackJAX's old rule for its temperatures, SMC-RW has {show_score(old)}." if old else ""
+    return Finding(ours, holds, _shortfall(cells), cells, detail)
 
 
 def _steady_cost(study: Study) -> Finding:
@@ -248,20 +253,30 @@ def _caps_unreached(study: Study) -> Finding:
     cells = [cell for cell in study.select(sampler="nss") if cell.finished]
     full_size = [cell for cell in cells if not cell.plan.reduced]
     records = [run.record for cell in full_size or cells for run in cell.finished]
-    steps, capped, null = (
-        sum(record.diagnostic(key) or 0 for record in records)
-        for key in ("slice_steps", "capped_brackets", "null_moves")
-    )
-    if not steps:
+    if not any(record.diagnostic("slice_steps") for record in records):
         return NOT_RUN
+    if any(record.diagnostic("long_sides") is None for record in records):
+        return Finding("", obstacle="these runs did not count the sides that need a tenth step")
+    steps, long, null = (
+        sum(record.diagnostic(key) or 0 for record in records)
+        for key in ("slice_steps", "long_sides", "null_moves")
+    )
+    where = ", ".join(
+        dict.fromkeys(
+            cell.plan.labels.target
+            for cell in full_size or cells
+            if any(run.record.diagnostic("long_sides") for run in cell.finished)
+        )
+    )
     return Finding(
-        f"{100 * capped / steps:.1f} bracket ends in 100 steps stop at the stepping-out cap",
-        not (capped or null),
+        f"{long:,.0f} sides needed a tenth step out, in {significant(steps)} steps",
+        not (long or null),
         None if full_size else "reduced",
         full_size or cells,
-        f"In {significant(steps)} steps of NSS, the shrinkage cap was reached {null:,.0f} times. Neal's rule "
-        "splits one stepping-out budget at random between the sides, so a side often has little or none. "
-        "That biases nothing.",
+        f"Those sides are on {where}. "
+        * bool(long)
+        + "The text allows each side ten steps. Our steps split one budget at random between the sides, so "
+        f"they see about a tenth of such sides. The shrinkage cap was reached {null:,.0f} times.",
     )
 
 
@@ -367,7 +382,7 @@ def _reflections_drift(study: Study) -> Finding:
     if all(at_top.values()) and top > printed_in_text("last_dimension_without_drift").estimate.mean:
         holds = all(within_errors(_scaled_misses(cells)) == (name == "nss") for name, cells in at_top.items())
     decisive = [cell for cells in at_top.values() for cell in cells]
-    return Finding(ours, holds, _shortfall(study.cells), decisive, f"There, ln Z − truth is {misses}.")
+    return Finding(ours, holds, _shortfall(decisive), decisive, f"There, ln Z − truth is {misses}.")
 
 
 def _lead_over_peers(study: Study) -> Finding:

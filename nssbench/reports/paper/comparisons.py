@@ -7,8 +7,8 @@ from typing import NamedTuple
 from nssbench.metrics.evidence import NUM_VOLUME_PATHS
 from nssbench.reports.estimates import Estimate, show_nats, significant
 from nssbench.reports.paper.printed import Printed, printed_row
-from nssbench.reports.paper.quantities import EVALS_PER_MOVE, EVALS_SPREAD, PAPER_EVALS
-from nssbench.reports.paper.tables import RECONSTRUCTED
+from nssbench.reports.paper.quantities import EVALS_PER_MOVE, EVALS_SPREAD
+from nssbench.reports.paper.tables import OLD_RULE, RECONSTRUCTED
 from nssbench.reports.paper.verdicts import (
     CLOSE_NATS,
     MIN_DOF,
@@ -26,7 +26,7 @@ from nssbench.reports.tables.rows import TRUTH, Row
 from nssbench.reports.tables.table import Table
 
 TIMES = {c.SAMPLING.key, c.ESS_PER_SECOND.key}
-COUNTS = {PAPER_EVALS.key, EVALS_PER_MOVE.key, EVALS_SPREAD.key}
+COUNTS = {c.EVALS.key, EVALS_PER_MOVE.key, EVALS_SPREAD.key}
 # The paper does not say what it counts at the edges, such as prior draws and a trajectory's start.
 COUNT_ALLOWANCE = 0.1
 PAPER_DISTANCES = {c.MMD_200.key, c.SLICED_W2_200.key}
@@ -99,10 +99,6 @@ class Comparison(NamedTuple):
     @property
     def remark(self) -> str:
         """What the verdict leaves unsaid."""
-        evals = self.row.values.get(c.EVALS.key)
-        all_calls = (
-            evals and self.ours and self.column.key == PAPER_EVALS.key and evals.mean != self.ours.mean
-        )
         remarks = {
             self.obstacle: self.obstacle,
             "our target may not be the paper's": self.row.target in RECONSTRUCTED,
@@ -114,7 +110,6 @@ class Comparison(NamedTuple):
             "ours misses the truth": self.ours_misses,
             "ours is within its error of the truth": self.ours_misses is False
             and self.verdict in (Verdict.DIFFERS, Verdict.PAPER_MISSES),
-            f"{evals and significant(evals.mean)} with every call counted": all_calls,
         }
         return "; ".join(str(remark) for remark, applies in remarks.items() if applies)
 
@@ -123,7 +118,7 @@ def compare(table: Table) -> list[Comparison]:
     """Returns a comparison for each number that the paper prints in this table."""
     comparisons = []
     for row in table.rows:
-        printed = printed_row(table.label, row.key)
+        printed = printed_row(table.label, row.key.removesuffix(f"/{OLD_RULE}"))
         truth = table.row(f"{row.target}/{TRUTH}")
         floors = truth.values if truth else {}
         comparisons += [

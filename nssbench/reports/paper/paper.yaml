@@ -5,7 +5,7 @@
 blocks:
   - tables: [synthetic, mog40, mog10, funnel]
     seeds: 5
-    columns: [paper_evals, sampling_seconds, ess_per_second, log_z, mmd_paper, sliced_w2_paper]
+    columns: [likelihood_evals, sampling_seconds, ess_per_second, log_z, mmd_paper, sliced_w2_paper]
     rows:
       mog40/truth: [~, ~, ~, -9.21, 0.021 ± 0.009, 3.51 ± 0.71]
       mog40/slice: [6.6e4, 9.2, 1.1e3, ~, 0.027 ± 0.015, 3.84 ± 0.94]
@@ -39,7 +39,7 @@ blocks:
 
   - tables: [gym_all]
     seeds: 5
-    columns: [paper_evals, sampling_seconds, ess_per_second, log_z, mmd, sliced_w2]
+    columns: [likelihood_evals, sampling_seconds, ess_per_second, log_z, mmd, sliced_w2]
     rows:
       eight_schools/nss: [1.6e6, 10, 3.8e2, -36.15 ± 0.09, 0.0020 ± 0.0008, 0.86 ± 0.12]
       eight_schools/smc_rw: [6.6e6, 3.9, 4.2e3, -36.11 ± 0.16, 0.0018 ± 0.0008, 0.85 ± 0.07]
@@ -117,7 +117,7 @@ blocks:
   # A row ends in m and k.
   - tables: [scaling]
     seeds: 1
-    columns: [sampling_seconds, log_z, log_z_error, paper_evals]
+    columns: [sampling_seconds, log_z, log_z_error, likelihood_evals]
     rows:
       gp_airline/nss/batch/1000/10: [152.3, 25.21, 0.17, 1.85e6]
       gp_airline/nss/batch/1000/50: [47.5, 24.88, 0.19, 1.82e6]
@@ -149,7 +149,7 @@ blocks:
   # The ± printed after ln Z is one run's own error.
   - tables: [gp_ultranest]
     seeds: 1
-    columns: [log_z, log_z_error, sampling_seconds, paper_evals, test_nll, test_rmse]
+    columns: [log_z, log_z_error, sampling_seconds, likelihood_evals, test_nll, test_rmse]
     rows:
       gp_mauna_loa/nss: [870.02, 0.41, 227, 1050579, 32.6466, 0.2690]
       gp_mauna_loa/ultranest_population: [803.40, 0.73, 2813, 15823697, 141.1388, 0.3519]

@@ -39,7 +39,7 @@ PAPER_EVALS = c.Column(
     "Evals (no ends)",
     _evals_without_ends,
     note="Evals counts every likelihood call. Evals (no ends) leaves out the two ends of each slice step's "
-    "first bracket, as the paper does.",
+    "first bracket, as the paper's theory of the cost does. Its tables count every call.",
 )
 EVALS_PER_MOVE = c.Column("evals_per_move", "Evaluations per move", show=show_score)
 EVALS_SPREAD = c.Column("evals_spread", "Standard deviation")

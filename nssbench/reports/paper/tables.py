@@ -9,6 +9,7 @@ import numpy as np
 from nssbench.reports.caveats import absent_measurements
 from nssbench.reports.estimates import Estimate
 from nssbench.reports.figures.quantities import complete
+from nssbench.reports.groups import grouped
 from nssbench.reports.paper.quantities import (
     COMPILE,
     ESS_PER_SECOND,
@@ -27,6 +28,11 @@ from nssbench.store.studies import Cell, Study
 
 # The tag of a cell that we added to one of the paper's studies.
 OURS = "ours"
+# The tag of an SMC cell that is repeated with `temperature_rule=reversed_ess`.
+OLD_RULE = "old rule"
+OLD_RULE_NOTE = (
+    "Its temperatures follow BlackJAX's rule at the time of the paper, which had the sign of ln L reversed."
+)
 FUNNEL_NOTE = (
     "The funnel is the one that the paper ran, with d = 11. The paper's reference draws, which its "
     "two distances and their floor use, come from another density, so no sampler can reach that floor. "
@@ -61,14 +67,17 @@ def _table(
 
 
 def _by_target(study: Study) -> dict[str, list[Cell]]:
-    """Our own rows come after the paper's."""
-    targets = dict.fromkeys(cell.plan.target for cell in study.cells)
-    return {t: sorted(study.select(target=t), key=lambda cell: cell.plan.tag == OURS) for t in targets}
+    """Our own rows come after the paper's. A repeat under the old rule has a row only where it is run."""
+    cells = [cell for cell in study.cells if cell.plan.folders or cell.plan.tag != OLD_RULE]
+    by_target = grouped(cells, lambda cell: cell.plan.target)
+    return {t: sorted(same, key=lambda cell: cell.plan.tag == OURS) for t, same in by_target.items()}
 
 
 def _method_row(cell: Cell, columns: Sequence[c.Column]) -> Row:
     labels, tag = cell.plan.labels, cell.plan.tag
     row = cell_row(cell, (labels.target, labels.sampler + (f" ({tag})" if tag else "")), columns)
+    if tag == OLD_RULE:
+        row.notes.insert(0, OLD_RULE_NOTE)
     if tag == OURS:
         row.notes.insert(0, "Our own sampler, which is not in the paper.")
         # Its brackets only shrink, so it evaluates no ends.

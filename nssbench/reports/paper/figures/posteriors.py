@@ -10,6 +10,7 @@ from nssbench.reports.figures.notes import cell_notes
 from nssbench.reports.figures.palette import CHARCOAL, GREY, MAGENTA, look, sampler_name, target_name
 from nssbench.reports.figures.quantities import complete
 from nssbench.reports.figures.side_by_side import dots, name_axes
+from nssbench.reports.paper.tables import OLD_RULE
 from nssbench.reports.tables.columns import MODE_ERROR
 from nssbench.store.runs import Run
 from nssbench.store.studies import Study
@@ -19,7 +20,7 @@ OBSERVABLES = {"gp_mauna_loa": "CO₂ concentration (ppm)", "gp_airline": "Month
 
 def marginals(study: Study) -> Figure:
     """Draws the reference draws, then each sampler's first complete run over them."""
-    cells = [cell for cell in study.cells if cell.plan.folders]
+    cells = [cell for cell in study.cells if cell.plan.folders and cell.plan.tag != OLD_RULE]
     cells.sort(key=lambda cell: not cell.plan.sampler.startswith("nss"))
     figure, (first, *panels) = sheet.flow(1 + len(cells), 4, 2.1, sharex=True, sharey=True)
     first.set_title("Exact posterior draws")

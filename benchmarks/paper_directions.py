@@ -1,0 +1,65 @@
+"""NSS with directions that ignore the live points' covariance, against the paper's figures on its mixtures.
+
+The text draws a direction from that covariance. The authors' fork of BlackJAX for a time drew it from a
+standard normal, and used the covariance only for its length (handley-lab/blackjax, pull request 47).
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+import nssbench
+from nssbench.config import catalog
+from nssbench.samplers.kernels.kernel import Kernel
+from nssbench.samplers.kernels.slice import Caps, slice_along
+from nssbench.samplers.nested.samplers import NSS
+
+# The target, the steps of a chain, and the seeds.
+CASES = [
+    ("mog10", 3, 5),
+    ("mog10", 7, 10),
+    ("mog10", 10, 10),
+    ("mog10", 20, 10),
+    ("mog20", 20, 5),
+    ("mog20_dominant", 20, 5),
+]
+
+
+class IsotropicNSS(NSS):
+    def kernel(self, model, num_steps):
+        def move(key, points, density, cloud, tuning):
+            direction_key, slice_key = jax.random.split(key)
+            noise = jax.random.normal(direction_key, (len(points.position) + num_steps, model.dimension))
+            lengths = jnp.linalg.norm(solve_triangular(cloud.factor, noise.T, lower=True), axis=0)
+            directions, caps = self.width * noise / lengths[:, None], Caps(self.max_widths, self.max_shrinks)
+            points, counts = slice_along(slice_key, model, density, points, directions, num_steps, caps)
+            return points, tuning, counts
+
+        return Kernel(move)
+
+
+def main():
+    print("| target | p | error of ln Z | stated error | MMD (200) | evaluations |")
+    for name, num_steps, num_seeds in CASES:
+        target = nssbench.load_target(name)
+        settings = catalog.entry("sampler", "nss").defaults | {"num_steps": num_steps}
+        runs = [nssbench.run(target, IsotropicNSS, seed, **settings) for seed in range(num_seeds)]
+        errors, stated, mmds, evals = np.transpose(
+            [
+                (
+                    run.log_z - target.truth.log_z,
+                    run.log_z_error,
+                    run.metrics["mmd_paper"],
+                    run.likelihood_evals,
+                )
+                for run in runs
+            ]
+        )
+        error = f"{errors.mean():+.2f} ± {errors.std(ddof=1):.2f}"
+        mmd = f"{mmds.mean():.2f} ± {mmds.std(ddof=1):.2f}"
+        print(f"| {name} | {num_steps} | {error} | {stated.mean():.2f} | {mmd} | {evals.mean():.2g} |")
+
+
+if __name__ == "__main__":
+    main()
