@@ -8,6 +8,8 @@ from scipy.special import logsumexp
 
 # This many give the error of ln Z to about 7%.
 NUM_VOLUME_PATHS = 100
+# A likelihood this far below Z would add less than a rounding error to it, even over the whole prior.
+NEGLIGIBLE_NATS = 40
 
 
 class NestedRun(NamedTuple):
@@ -70,9 +72,9 @@ def evidence(run: NestedRun, beta: float = 1.0, seed: int = 0) -> Evidence:
     """
     log_z, log_weights, log_volumes = quadrature(run, beta)
     tempered, mean_shrinkage = _temper(np.sort(run.death), beta) - log_z, 1.0 / live_counts(run)
-    rng = np.random.default_rng(seed)
+    rng, first = np.random.default_rng(seed), max(int(np.argmax(tempered > -NEGLIGIBLE_NATS)) - 1, 0)
     paths = [
-        _log_integral(tempered, mean_shrinkage * rng.standard_exponential(len(tempered)))
+        _log_integral(tempered, mean_shrinkage * rng.standard_exponential(len(tempered)), first)
         for _ in range(NUM_VOLUME_PATHS)
     ]
     error = np.hypot(np.std(paths, ddof=1), rounding_error(run, log_z))
@@ -121,10 +123,10 @@ def _log_shells(shrinkage: np.ndarray) -> np.ndarray:
     return log_outer_volume + np.log(share)
 
 
-def _log_integral(log_likelihood: np.ndarray, shrinkage: np.ndarray) -> float:
-    """ln Z along one path of volumes. It spares the logarithm of each point's mass."""
-    log_outer_volume, share = _shells(shrinkage)
-    log_terms = log_likelihood + log_outer_volume
+def _log_integral(log_likelihood: np.ndarray, shrinkage: np.ndarray, first: int) -> float:
+    """ln Z along one path of volumes. The points before `first` only shrink the volume."""
+    log_outer_volume, share = _shells(shrinkage[first:])
+    log_terms = log_likelihood[first:] + log_outer_volume - shrinkage[:first].sum()
     peak = log_terms.max()
     return peak + np.log(np.exp(log_terms - peak) @ share)
 

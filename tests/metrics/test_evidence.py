@@ -232,3 +232,13 @@ def test_resampling_repeats_each_row_as_its_weight_demands(weights, size):
         rows = resample(np.random.default_rng(0), np.arange(len(weights)), np.log(weights), size)
     repeats = np.bincount(rows.astype(int), minlength=len(weights))
     assert np.abs(repeats - size * np.array(weights) / sum(weights)).max() < 1
+
+
+def test_leaving_out_negligible_points_does_not_change_the_error(monkeypatch):
+    volumes = np.exp(-np.cumsum(np.random.default_rng(0).exponential(1 / NUM_LIVE, 1200)))
+    death = 10 * Gaussian().log_likelihood(volumes)
+    run = NestedRun(death, np.append(np.full(NUM_LIVE, -np.inf), death[:-NUM_LIVE]), NUM_LIVE)
+    estimate = evidence(run)
+    assert np.mean(death < estimate.log_z - 40) > 0.2
+    monkeypatch.setattr("nssbench.metrics.evidence.NEGLIGIBLE_NATS", np.inf)
+    assert estimate.error == pytest.approx(evidence(run).error, rel=1e-10)
