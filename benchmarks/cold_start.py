@@ -21,36 +21,48 @@ import numpy as np
 HERE = Path(__file__).parent
 BUILT_IN = ["mog10", "gaussian20", "german_credit"]
 OWN = ["regression", "hierarchy"]
-PROGRAM = "import nssbench; nssbench.run(nssbench.load_target({target!r}), {sampler})"
+PROGRAM = """
+import time
+started = time.perf_counter()
+from nssbench import load_target, run
+target = load_target({target!r})
+imports = time.perf_counter() - started
+seconds = run(target, {sampler}).seconds
+print(imports, seconds.compile, seconds.sampling, seconds.analysis)
+"""
+PARTS = ["imports", "tracing and loading code", "sampling", "scoring", "checks and exit"]
 OURS, BLACKJAX = "'nss_plus'", "'blackjax_nss', steps_per_dimension=2"
 
 
-def seconds(arguments, cache, folder=HERE.parent):
+def timed(arguments, cache, folder=HERE.parent):
+    """The seconds that a Python process takes, and what it prints."""
     environment = {name: value for name, value in os.environ.items() if "JAX_COMPILATION" not in name}
     started = time.perf_counter()
     command = [sys.executable, *arguments]
-    subprocess.run(
+    process = subprocess.run(
         command, env=environment | {"NSSBENCH_CACHE": cache}, cwd=folder, check=True, capture_output=True
     )
-    return time.perf_counter() - started
+    return time.perf_counter() - started, process.stdout
 
 
 def race(name):
-    """The seconds of BlackJAX and of ours with nothing cached, and of ours in a second process."""
+    """The seconds of BlackJAX and of ours with nothing cached, of ours in a second process, and of its parts."""
     target = f"{HERE / 'own_targets.py'}:{name}" if name in OWN else name
     times = []
     with tempfile.TemporaryDirectory() as theirs, tempfile.TemporaryDirectory() as ours:
         for sampler, cache in ((BLACKJAX, theirs), (OURS, ours), (OURS, ours)):
-            times.append(seconds(["-c", PROGRAM.format(target=target, sampler=sampler)], cache))
-    return times
+            seconds, printed = timed(["-c", PROGRAM.format(target=target, sampler=sampler)], cache)
+            times.append(seconds)
+    parts = [float(word) for word in printed.splitlines()[-1].split()]
+    return *times, [*parts, times[-1] - sum(parts)]
 
 
 def print_races(names):
     print("| target | BlackJAX s | ours s | speed-up | second process s | share of the first |")
     print("| --- " + "| --: " * 5 + "|")
-    ratios = {}
+    ratios, parts = {}, {}
     for name in names:
-        theirs, first, second = race(name)
+        theirs, first, second, parts[name] = race(name)
         speed_up, share = ratios[name] = theirs / first, second / first
         print(
             f"| `{name}` | {theirs:.1f} | {first:.1f} | {speed_up:.1f}× | {second:.1f} | {share:.0%} |",
@@ -60,6 +72,9 @@ def print_races(names):
         if found := [name for name in group if name in ratios]:
             speed_up, share = np.exp(np.log([ratios[name] for name in found]).mean(axis=0))
             print(f"Geometric means over {', '.join(found)}: {speed_up:.1f}× and {share:.0%}.")
+    print(f"\n| second process, s | {' | '.join(PARTS)} |\n| --- {'| --: ' * len(PARTS)}|")
+    for name, row in parts.items():
+        print(f"| `{name}` | {' | '.join(f'{seconds:.1f}' for seconds in row)} |")
 
 
 def print_reproductions(revision):
@@ -67,9 +82,9 @@ def print_reproductions(revision):
         archive = subprocess.check_output(["git", "archive", revision], cwd=HERE.parent)
         subprocess.run(["tar", "-x", "-C", scratch], input=archive, check=True)
         then, now = (
-            seconds(
+            timed(
                 ["-m", "nssbench", "reproduce", f"out={scratch}/{label}"], f"{scratch}/{label}-cache", folder
-            )
+            )[0]
             for label, folder in (("then", scratch), ("now", HERE.parent))
         )
     print(f"{revision}: {then:.0f} s. This checkout: {now:.0f} s, which is {now / then:.0%}.")
