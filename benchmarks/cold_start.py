@@ -46,7 +46,7 @@ def timed(arguments, cache, folder=HERE.parent):
 
 
 def race(name):
-    """The seconds of BlackJAX and of ours with nothing cached, of ours in a second process, and of its parts."""
+    """The seconds of BlackJAX and of ours from cold, of ours in a second process, and of its parts."""
     target = f"{HERE / 'own_targets.py'}:{name}" if name in OWN else name
     times = []
     with tempfile.TemporaryDirectory() as theirs, tempfile.TemporaryDirectory() as ours:
