@@ -66,7 +66,7 @@ def draw_corner(grid: np.ndarray, posterior: Posterior, references: Sequence[np.
     weights, columns = posterior.weights, posterior.values.T.astype(np.float64)
     bulks = posterior.quantiles([TAIL, 1 - TAIL]).T
     edges = [_bin_edges(*each) for each in itertools.zip_longest(columns, bulks, references)]
-    for row, column in zip(*np.tril_indices(len(grid)), strict=True):
+    for row, column in np.transpose(np.tril_indices(len(grid))).tolist():
         axes = grid[row, column]
         if column == row:
             masses, _ = np.histogram(columns[row], edges[row], weights=weights)

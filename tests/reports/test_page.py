@@ -44,7 +44,8 @@ def out(tmp_path_factory):
     manifest.model_copy(update={"figures": []}).save(out)
     for plan in manifest.cells:
         for seed, folder in enumerate(plan.folders):
-            store(out / folder, plan.sampler, "mog40", seed=seed, log_z=-9.22 + seed / 100)
+            outcome = {"log_z": -9.22 + seed / 100, "diagnostics": REAL["diagnostics"] | {"long_sides": 0}}
+            store(out / folder, plan.sampler, "mog40", seed=seed, **outcome)
     # As text, these times would sort otherwise.
     for sampler, miss, seconds in [("near", 0.1, 100.0), ("far", -3.0, 9.0), ("mid", 1.0, 20.0)]:
         for seed in (3, 4):
@@ -93,7 +94,7 @@ def paste(page):
 def test_it_opens_with_what_was_found_and_a_claim_folds_its_details_away(page):
     opening = page.locator(".opening")
     expect(opening).to_be_in_viewport()
-    assert re.search(r"10 main claims, our runs \w+ 1 and leave untested 9", opening.inner_text())
+    assert re.search(r"10 main claims, our runs confirm 1 and leave untested 9", opening.inner_text())
     claim = page.locator(".claim")
     assert claim.locator("h3").all_inner_texts() == ["4. The caps are never reached"]
     expect(claim.locator("details p").first).to_be_hidden()

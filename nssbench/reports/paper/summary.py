@@ -65,7 +65,8 @@ def write_verdicts(out: Path, chapters: Sequence[Chapter]) -> Commentary:
     studies = {chapter.study.manifest.name: chapter.study for chapter in chapters}
     tables = {table.label: table for chapter in chapters for table in chapter.tables}
     figures = {path.stem: path.with_suffix(".png") for chapter in chapters for path in chapter.figures.paths}
-    comparisons, places = write_comparisons(out, tables.values()), {"figure": figures, "table": tables}
+    comparisons = write_comparisons(out, tables.values())
+    places: dict[str, Container[str]] = {"figure": figures, "table": tables}
     points = [
         _point(number, claim, studies, places)
         for number, claim in enumerate(claims(), start=1)
