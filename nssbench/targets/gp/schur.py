@@ -12,9 +12,6 @@ from jax import lax
 MAX_BLOCK = 100
 """Steps between two FFT updates. Longer blocks need fewer FFTs, but each of their steps costs more."""
 
-STEPS_PER_PASS = 2
-"""The steps that a CPU takes in one pass over memory. With more, XLA computes too much twice."""
-
 Pair = tuple[jax.Array, jax.Array]
 
 
@@ -35,14 +32,13 @@ def prediction_filter(column: jax.Array) -> Pair:
     """
     num_steps = len(column) - 1
     num_blocks = math.ceil(num_steps / MAX_BLOCK)
-    block = STEPS_PER_PASS * math.ceil(num_steps / num_blocks / STEPS_PER_PASS)
+    block = math.ceil(num_steps / num_blocks)
     take_steps = partial(lax.platform_dependent, cpu=_schur_steps, default=_schur_steps_at_once)
     if num_blocks == 1:
         # The first filter is 1, so its residuals are the column, and no spectrum is needed.
-        window = jnp.broadcast_to(jnp.pad(column, (0, block - num_steps)), (2, block + 1))
+        window = jnp.stack([column, column])
         (direct, to_reverse), variances = take_steps(window, np.uint32(num_steps))
-        forward = jnp.pad(direct, (0, 1)) + jnp.pad(to_reverse[::-1], (1, 0))
-        return forward[: len(column)], jnp.append(column[0], variances)[: len(column)]
+        return jnp.pad(direct, (0, 1)) + jnp.pad(to_reverse[::-1], (1, 0)), jnp.append(column[0], variances)
     fft_size = fast_fft_size(num_blocks * block + 1)
     column_spectrum = jnp.fft.rfft(column, fft_size)
     # Reversing a filter of i * block steps multiplies the conjugate of its spectrum by delays[i].
@@ -70,23 +66,21 @@ def _schur_steps(window: jax.Array, num_needed: jax.Array) -> Pair:
     Steps after `num_needed` change nothing; they only make the last block as long as the others.
     """
 
-    def take_pass(rows: jax.Array, first: jax.Array) -> Pair:
-        # Each step delays the second row by one, which uses up one of these zeros.
-        forward, backward = lax.pad(rows, 0.0, [(0, 0, 0), (STEPS_PER_PASS, 0, 0)])
-        place, ratios = first + STEPS_PER_PASS, []
-        for step in range(STEPS_PER_PASS):
-            forward, backward = forward[1:], backward[:-1]
-            reflection = jnp.where(first + step < num_needed, -forward[place] / backward[place], 0)
-            ratios.append(backward[place] * (1 - reflection**2))
-            forward, backward = forward + reflection * backward, backward + reflection * forward
-        return jnp.stack([forward, backward]), jnp.stack(ratios)
+    def step(rows: Pair, index: jax.Array) -> tuple[Pair, jax.Array]:
+        forward, backward = rows
+        reflection = jnp.where(index < num_needed, -forward[index + 1] / backward[index], 0)
+        delayed = lax.pad(backward, 0.0, [(1, -1, 0)])
+        rows = forward + reflection * delayed, delayed + reflection * forward
+        return rows, backward[index] * (1 - reflection**2)
 
     # At unit variance a cancelled residual leaves an error that is small beside P[0] = 1.
-    variance, indices = window[1, 0], _indices(window.shape[1] - 1)
-    rows = (window / variance).at[0, 0].set(1)
-    (forward, backward), ratios = lax.scan(take_pass, rows, indices[::STEPS_PER_PASS])
-    update = jnp.stack([jnp.where(indices < num_needed, forward[:-1], 0), backward[:-1]])
-    return update, variance * ratios.ravel()
+    variance = window[1, 0]
+    forward, backward = window / variance
+    indices = _indices(len(forward) - 1)
+    # Two steps a turn spare XLA a copy of the shifted row. Fusing them into one pass is faster with our
+    # compiler options, but a third slower with those of JAX 0.10, which the peers use.
+    (forward, backward), ratios = lax.scan(step, (forward.at[0].set(1), backward), indices, unroll=2)
+    return jnp.stack([jnp.where(indices < num_needed, forward[:-1], 0), backward[:-1]]), variance * ratios
 
 
 @jax.jit
