@@ -22,6 +22,8 @@ SOFTENING = 1e-6
 # The names of the stored truths and draws, by the number of particles and the pair factor.
 STORED_CLUSTERS = {(13, 2): "lj13", (13, 1): "lj13_factor1", (55, 2): "lj55"}
 
+PairFunction = Callable[[jax.Array], jax.Array]
+
 
 def dw4(scale: PositiveFloat) -> Target:
     """Builds DW-4: four particles in a plane, with a double well in each pair's distance, d = 6.
@@ -85,15 +87,35 @@ def _double_well(distance: Any) -> Any:
     return squared_offset * (0.9 * squared_offset - 4)
 
 
-def _sum_over_pairs(pair_energy: Callable[[jax.Array], jax.Array], positions: jax.Array) -> jax.Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _sum_over_pairs(pair_energy: PairFunction, positions: jax.Array) -> jax.Array:
     """Sums a function of the squared distance over the pairs i < j.
 
     It works on the whole matrix of pairs, as the gradient of a list of pairs would be a scatter, which is
     slow on a CPU and not repeatable on a GPU.
     """
+    return _over_pairs(pair_energy, positions).sum() / 2
+
+
+@_sum_over_pairs.defjvp
+def _(
+    pair_energy: PairFunction, primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    """One matrix product gives all the forces, over twice as fast as automatic differentiation."""
+    (positions,), (tangent,) = primals, tangents
+    slopes = _over_pairs(
+        lambda squared: jax.jvp(pair_energy, (squared,), (jnp.ones_like(squared),))[1], positions
+    )
+    sums = jnp.matmul(slopes, jnp.pad(positions, [(0, 0), (0, 1)], constant_values=1), precision="highest")
+    gradient = 2 * (positions * sums[:, -1:] - sums[:, :-1])
+    return _sum_over_pairs(pair_energy, positions), jnp.sum(gradient * tangent)
+
+
+def _over_pairs(function: PairFunction, positions: jax.Array) -> jax.Array:
+    """The matrix of a function of the squared distances, with zeros on its diagonal."""
     is_self = np.eye(len(positions), dtype=bool)
     squared = sum((axis[:, None] - axis) ** 2 for axis in positions.T)
-    return jnp.where(is_self, 0, pair_energy(jnp.where(is_self, 1, squared))).sum() / 2
+    return jnp.where(is_self, 0, function(jnp.where(is_self, 1, squared)))
 
 
 def _draw_dw4(rng: np.random.Generator, count: int) -> np.ndarray:
