@@ -66,6 +66,7 @@ RECORD_KEYS = """format_version target sampler seed target_settings settings max
 requested_device num_devices chunk_size labels group fingerprint lineage status warnings log_z log_z_error ess
 names metrics diagnostics likelihood_evals gradient_evals seconds truth floor device device_name cores
 precision versions compile_cache_hit"""
+VERSIONS = "python nssbench jax jaxlib blackjax tfp-nightly numpy scipy pot"
 ENVIRONMENT = ("device", "device_name", "cores", "precision", "versions", "compile_cache_hit")
 
 FILES = {
@@ -200,6 +201,7 @@ def test_a_run_from_python_has_its_fields_and_merges():
     assert result.arrays["derived/r"] == pytest.approx(np.linalg.norm(result.samples, axis=1), rel=1e-5)
     assert result.likelihood_evals > result.gradient_evals == 0 and result.seconds.sampling > 0
     assert set(ENVIRONMENT) <= result.environment.keys()
+    assert all(result.environment["versions"][name] for name in VERSIONS.split())
     assert list(result.to_pandas())[:2] == ["east", "north"] and "log_weight" in result.to_pandas()
     names = ("log_likelihood", "log_likelihood_birth")
     runs = [NestedRun(*map(r.arrays.get, names), int(r.arrays["num_initial"])) for r in results]

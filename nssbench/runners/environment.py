@@ -61,7 +61,7 @@ def describe_environment(precision: str, device: Any = None) -> dict[str, Any]:
         "device_name": _processor() if device.platform == "cpu" else device.device_kind,
         "cores": available_cores(),
         "precision": precision,
-        "versions": library_versions(),
+        "versions": {"python": platform.python_version()} | library_versions("nssbench"),
     }
 
 
