@@ -1,6 +1,6 @@
 """Which runs belong together, and the names that tell them apart.
 
-A `Variant` is the seeds of one sampler and setting, and a `Problem` is the variants that ran on one model.
+A `Variant` is the seeds of one sampler and setting, and `ProblemRuns` are the variants that ran on one model.
 Runs of different models or code are never in one variant, so nothing averages them.
 """
 
@@ -55,7 +55,7 @@ class Variant:
         }
 
 
-class Problem(NamedTuple):
+class ProblemRuns(NamedTuple):
     """One model: a target at one setting. No two problems of a report have the same `name`."""
 
     name: str
@@ -78,7 +78,7 @@ class Problem(NamedTuple):
         return label if is_alone else variant.name
 
 
-def problems_of_runs(out: Path, runs: Iterable[Run]) -> list[Problem]:
+def problems_of_runs(out: Path, runs: Iterable[Run]) -> list[ProblemRuns]:
     """Sorts any runs into problems and variants. Where only its folder under `out` can, that names one."""
     by_group = grouped(runs, lambda run: run.record.group or run.folder)
     variants = [
@@ -95,7 +95,7 @@ def problems_of_runs(out: Path, runs: Iterable[Run]) -> list[Problem]:
     return _problems(sorted(variants, key=order))
 
 
-def problems_of_cells(cells: Iterable[Cell]) -> list[Problem]:
+def problems_of_cells(cells: Iterable[Cell]) -> list[ProblemRuns]:
     """Sorts a study's cells into problems, in their own order."""
 
     def variant(cell: Cell) -> Variant:
@@ -135,7 +135,7 @@ def _with_distinct_seeds(out: Path, runs: list[Run]) -> list[Variant]:
     ]
 
 
-def _problems(variants: Sequence[Variant]) -> list[Problem]:
+def _problems(variants: Sequence[Variant]) -> list[ProblemRuns]:
     usual = {sampler: _usual(same) for sampler, same in _by_sampler(variants).items()}
     by_target = grouped(variants, lambda variant: variant.header.target)
     labels = Counter(label for same in by_target.values() for label in {v.header.labels.target for v in same})
@@ -148,7 +148,7 @@ def _problems(variants: Sequence[Variant]) -> list[Problem]:
                 details = [target] * (labels[header.labels.target] > 1)
                 details += [*_shown(header.target_settings, keys), *edition]
                 _add_details(rivals, usual)
-                problems.append(Problem(with_details(header.labels.target, details), rivals))
+                problems.append(ProblemRuns(with_details(header.labels.target, details), rivals))
     return problems
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from nssbench.errors import UsageError
 from nssbench.reports.figures import writer as figures
-from nssbench.reports.groups import Problem, file_name, grouped, problems_of_runs
+from nssbench.reports.groups import ProblemRuns, file_name, grouped, problems_of_runs
 from nssbench.reports.page.writer import Chapter, Contents, Drawn, write_page
 from nssbench.reports.paper import figures as paper_figures
 from nssbench.reports.paper import summary as paper
@@ -139,7 +139,7 @@ def damage_notes(out: Path, folders: Sequence[Path], runs: Sequence[Run]) -> lis
     return [f"Left out, as their {RUN_FILE} cannot be read: {names}."] if damaged else []
 
 
-def _side_by_side(out: Path, problems: Sequence[Problem]) -> list[tuple[str, Drawn]]:
+def _side_by_side(out: Path, problems: Sequence[ProblemRuns]) -> list[tuple[str, Drawn]]:
     """Draws the methods on each problem side by side, and returns the figures with their target's name."""
     stems = grouped(problems[:MAX_PROBLEMS_DRAWN], lambda p: file_name(Path(p.header.target).name)[-60:])
     drawn = [

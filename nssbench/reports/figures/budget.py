@@ -11,7 +11,7 @@ from nssbench.reports.figures import sheet
 from nssbench.reports.figures.notes import device_notes, run_notes
 from nssbench.reports.figures.palette import TRUTH, distinct_looks, one_line
 from nssbench.reports.figures.quantities import complete, floor_of, has_budget, numbers, rms_error, true_value
-from nssbench.reports.groups import Problem, Variant, grouped, with_details
+from nssbench.reports.groups import ProblemRuns, Variant, grouped, with_details
 from nssbench.reports.tables import columns as c
 from nssbench.store.runs import Run
 
@@ -33,7 +33,7 @@ NOTE = (
 Score = Callable[[list[Run]], float]
 
 
-def quality_against_budget(problems: Sequence[Problem]) -> Figure:
+def quality_against_budget(problems: Sequence[ProblemRuns]) -> Figure:
     """Draws the error of ln Z and two distances against what was spent, in a row for each problem."""
     problems = [problem._replace(variants=_with_budgets(problem)) for problem in problems]
     rows = [(problem, budget) for problem in problems for budget in _budgets(problem)][:MAX_ROWS]
@@ -73,13 +73,13 @@ def _line_name(variant: Variant) -> str:
     return one_line(with_details(variant.header.labels.sampler, details))
 
 
-def _with_budgets(problem: Problem) -> list[Variant]:
+def _with_budgets(problem: ProblemRuns) -> list[Variant]:
     """Returns the variants on lines that have a budget. One with none is then the end of its line."""
     lines = grouped(problem.variants, _line_name).values()
     return [variant for line in lines if any(has_budget(each.header) for each in line) for variant in line]
 
 
-def _budgets(problem: Problem) -> list[str]:
+def _budgets(problem: ProblemRuns) -> list[str]:
     """Returns the budgets that a problem's runs vary, or else the first that they have."""
     limits = {key: {variant.header.options[key] for variant in problem.variants} - {None} for key in SPENT}
     return [key for key in SPENT if len(limits[key]) > 1] or [key for key in SPENT if limits[key]][:1]

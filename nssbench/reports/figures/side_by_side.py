@@ -11,7 +11,7 @@ from nssbench.reports.figures import sheet
 from nssbench.reports.figures.notes import device_notes, run_notes
 from nssbench.reports.figures.palette import CHARCOAL, GREY, TRUTH, distinct_looks, one_line
 from nssbench.reports.figures.quantities import floor_of
-from nssbench.reports.groups import Problem, Variant, grouped
+from nssbench.reports.groups import ProblemRuns, Variant, grouped
 from nssbench.reports.tables import columns as c
 from nssbench.reports.tables.rows import run_row
 from nssbench.store.runs import DamagedSamples
@@ -29,7 +29,7 @@ Arrays = dict[str, np.ndarray]
 Shown = list[tuple[Variant, Arrays]]
 
 
-def samples(problem: Problem) -> Figure:
+def samples(problem: ProblemRuns) -> Figure:
     """Draws the first two parameters of the reference draws, then of each method's draws over them."""
     shown = _first_seeds(problem, "reference")
     reference, names = shown[0][1]["reference"], shown[0][0].runs[0].record.names or ["x0", "x1"]
@@ -55,14 +55,14 @@ def samples(problem: Problem) -> Figure:
     return _finish(figure, problem, shown, f"{len(reference)} equally weighted draws")
 
 
-def energies(problem: Problem) -> Figure:
+def energies(problem: ProblemRuns) -> Figure:
     """Draws a histogram of each method's energies, over that of the reference draws."""
     shown = _first_seeds(problem, "reference_energies")
     own, reference = [arrays["energies"] for _, arrays in shown], shown[0][1]["reference_energies"]
     return _histograms(problem, shown, own, reference, "Energy, −ln(prior × likelihood)")
 
 
-def pair_distances(problem: Problem) -> Figure:
+def pair_distances(problem: ProblemRuns) -> Figure:
     """Draws a histogram of the distances between particles for each method, over the reference's."""
     shown = _first_seeds(problem, "pair_distance_edges")
 
@@ -78,7 +78,7 @@ def pair_distances(problem: Problem) -> Figure:
     return _panels(problem, shown, draw, "Distance between two particles")
 
 
-def cost(problem: Problem) -> Figure:
+def cost(problem: ProblemRuns) -> Figure:
     """Draws each method's quality against its likelihood calls, and against its time."""
     variants = problem.variants[:MAX_METHODS]
     rows = [run_row("", (), variant.runs, [*c.QUALITIES, *COSTS.values()]) for variant in variants]
@@ -130,7 +130,7 @@ def name_axes(panels: Sequence[Axes], names: Sequence[str]) -> None:
             panel.set_ylabel(names[1])
 
 
-def _first_seeds(problem: Problem, array: str) -> Shown:
+def _first_seeds(problem: ProblemRuns, array: str) -> Shown:
     """Returns each method that has the array, with the arrays of its first seed that did not fail."""
     shown = []
     for variant in problem.variants[:MAX_METHODS]:
@@ -142,7 +142,7 @@ def _first_seeds(problem: Problem, array: str) -> Shown:
 
 
 def _histograms(
-    problem: Problem, shown: Shown, values: list[np.ndarray], reference: np.ndarray, label: str
+    problem: ProblemRuns, shown: Shown, values: list[np.ndarray], reference: np.ndarray, label: str
 ) -> Figure:
     limits = _limits(reference, values)
     edges = np.linspace(*limits, NUM_BINS + 1)
@@ -157,7 +157,7 @@ def _histograms(
     return _panels(problem, shown, draw, label)
 
 
-def _panels(problem: Problem, shown: Shown, draw: Callable[[Axes, int, str], None], label: str) -> Figure:
+def _panels(problem: ProblemRuns, shown: Shown, draw: Callable[[Axes, int, str], None], label: str) -> Figure:
     figure, panels = sheet.flow(len(shown), 4, 2.0, sharex=True, sharey=True)
     for index, colour in enumerate(_title(problem, shown, panels)):
         draw(panels[index], index, colour)
@@ -170,7 +170,7 @@ def _stairs(panel: Axes, edges: np.ndarray, shares: np.ndarray, reference: np.nd
     panel.stairs(shares / np.diff(edges), edges, color=colour, linewidth=1.1)
 
 
-def _title(problem: Problem, shown: Shown, panels: Sequence[Axes]) -> list[str]:
+def _title(problem: ProblemRuns, shown: Shown, panels: Sequence[Axes]) -> list[str]:
     """Heads each panel with its method's name, and returns the methods' colours."""
     looks = distinct_looks(variant.header.sampler for variant in problem.variants[:MAX_METHODS])
     for panel, (variant, _) in zip(panels, shown, strict=True):
@@ -201,7 +201,7 @@ def _say_outside(panel: Axes, within: float) -> None:
         )
 
 
-def _finish(figure: Figure, problem: Problem, shown: Shown, subject: str) -> Figure:
+def _finish(figure: Figure, problem: ProblemRuns, shown: Shown, subject: str) -> Figure:
     drawn = [id(variant) for variant, _ in shown]
     absent = [problem.short_name(v) for v in problem.variants[:MAX_METHODS] if id(v) not in drawn]
     notes = [
@@ -212,6 +212,6 @@ def _finish(figure: Figure, problem: Problem, shown: Shown, subject: str) -> Fig
     return sheet.finish(figure, notes + run_notes(problem.runs))
 
 
-def _cut(problem: Problem) -> list[str]:
+def _cut(problem: ProblemRuns) -> list[str]:
     note = f"There is room for {MAX_METHODS} of the {len(problem.variants)} rows. The tables have them all."
     return [note] * (len(problem.variants) > MAX_METHODS)

@@ -14,7 +14,7 @@ from typing import Any
 
 from nssbench.errors import UsageError, unknown_name
 from nssbench.reports.figures.quantities import has_budget
-from nssbench.reports.groups import Problem
+from nssbench.reports.groups import ProblemRuns
 from nssbench.reports.tables import columns as c
 from nssbench.store.records import Stored
 from nssbench.store.runs import Run
@@ -51,7 +51,7 @@ def write_study_figures(out: Path, study: Study, drawings: Mapping[str, str]) ->
             ) from error
 
 
-def write_budget_figure(out: Path, problems: Sequence[Problem]) -> Iterator[Path]:
+def write_budget_figure(out: Path, problems: Sequence[ProblemRuns]) -> Iterator[Path]:
     """Does the same for `budget`: quality against `max_evals` or `max_seconds`, if any run has one."""
     runs = [run for problem in problems for run in problem.runs]
     if any(has_budget(run.record) for run in runs):
@@ -69,7 +69,7 @@ def write_run_figures(out: Path, run: Run) -> Iterator[Path]:
             yield from _write(out, "evidence", f"{__package__}.one_run:evidence_against_volume", run, stamp)
 
 
-def write_side_by_side(out: Path, problem: Problem, name: str) -> Iterator[Path]:
+def write_side_by_side(out: Path, problem: ProblemRuns, name: str) -> Iterator[Path]:
     """Does the same for the methods on one problem: `VIEW_NAME` for each view that its runs allow."""
     stamp = _stamp(problem.runs, names=[problem.name, *(variant.name for variant in problem.variants)])
     records = [run.record for run in problem.runs if not run.failed]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from scipy import special
 
 from nssbench.reports.estimates import Estimate, show_nats, show_roughly
-from nssbench.reports.groups import Problem, grouped
+from nssbench.reports.groups import ProblemRuns, grouped
 from nssbench.reports.tables import columns as c
 from nssbench.reports.tables.rows import Row, run_row
 from nssbench.reports.tables.table import Table
@@ -37,7 +37,7 @@ PROBABILITY = c.Column(
 COLUMNS = [c.SEEDS, c.LOG_Z, FACTOR, ERROR, PROBABILITY]
 
 
-def bayes_factors(problems: Sequence[Problem]) -> Table | None:
+def bayes_factors(problems: Sequence[ProblemRuns]) -> Table | None:
     """Returns the models ranked by ln Z, for each method that gave one for at least two of them.
 
     Built-in targets are left out, as no two of them are rival models of one set of data.

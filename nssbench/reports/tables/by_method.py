@@ -11,7 +11,7 @@ from scipy import special
 from nssbench.errors import UsageError, unknown_name
 from nssbench.reports import baselines
 from nssbench.reports.estimates import Estimate, average, show_mean, show_roughly, show_with_scatter
-from nssbench.reports.groups import Problem, Variant, grouped, hardware
+from nssbench.reports.groups import ProblemRuns, Variant, grouped, hardware
 from nssbench.reports.tables import columns as c
 from nssbench.reports.tables.formats import DASH, Entry, Footnotes, Grid
 from nssbench.reports.tables.generic import mark_reduced, truth_rows
@@ -49,7 +49,7 @@ class Block:
         methods: Their rows, by the name that each has in the table. So too `floors`.
     """
 
-    problem: Problem
+    problem: ProblemRuns
     columns: list[c.Column]
     methods: dict[str, Row]
     floors: dict[str, Row]
@@ -108,7 +108,7 @@ class MethodTable:
     def __init__(
         self,
         label: str,
-        problems: Sequence[Problem],
+        problems: Sequence[ProblemRuns],
         metrics: Sequence[str] = (),
         studies: Iterable[Study] = (),
         order: Sequence[str] = (),
@@ -197,7 +197,7 @@ class MethodTable:
         return hardware(run for row in timed for run in row.runs)
 
 
-def _choose_columns(problems: Sequence[Problem], metrics: Sequence[str]) -> list[c.Column]:
+def _choose_columns(problems: Sequence[ProblemRuns], metrics: Sequence[str]) -> list[c.Column]:
     records = [run.record for problem in problems for run in problem.runs if not run.failed]
     known = {column.key: column for column in [*EVIDENCE, *c.metric_columns(records), *c.COSTS, c.TOTAL_TIME]}
     # A target's own metric goes by its plain name too, unless that is one of ours.
@@ -223,7 +223,7 @@ def _with_scatter(column: c.Column) -> c.Column:
     return column._replace(show=show_with_scatter) if hides_it else column
 
 
-def _block(problem: Problem, columns: Sequence[c.Column], varied: set[str]) -> Block:
+def _block(problem: ProblemRuns, columns: Sequence[c.Column], varied: set[str]) -> Block:
     def name_of(variant: Variant) -> str:
         return variant.name if variant.header.labels.sampler in varied else variant.header.labels.sampler
 

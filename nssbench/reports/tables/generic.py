@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from nssbench.reports.caveats import reductions
-from nssbench.reports.groups import Problem, grouped, problems_of_cells, with_details
+from nssbench.reports.groups import ProblemRuns, grouped, problems_of_cells, with_details
 from nssbench.reports.tables import columns as c
 from nssbench.reports.tables.rows import Row, cell_row, run_row, truth_row
 from nssbench.reports.tables.table import Table
@@ -14,7 +14,7 @@ RUNS = "runs"
 
 
 def runs_table(
-    problems: Sequence[Problem], studies: Iterable[Study], leading: Sequence[c.Column] = ()
+    problems: Sequence[ProblemRuns], studies: Iterable[Study], leading: Sequence[c.Column] = ()
 ) -> Table:
     """Returns a table with a row for each variant, and a column for all that was measured.
 
@@ -44,7 +44,7 @@ def study_table(label: str, study: Study) -> Table:
     return _table(label, study.title, problems_of_cells(study.cells))
 
 
-def truth_rows(problem: Problem, name: str, columns: Sequence[c.Column]) -> list[Row]:
+def truth_rows(problem: ProblemRuns, name: str, columns: Sequence[c.Column]) -> list[Row]:
     """Returns the problem's true values and floors, in a row for each number of draws that was scored."""
     by_size = grouped(problem.runs, lambda run: run.record.num_draws or 0)
     names = {size: with_details(name, [f"{size} draws"] * bool(size)) for size in sorted(by_size)}
@@ -55,7 +55,9 @@ def truth_rows(problem: Problem, name: str, columns: Sequence[c.Column]) -> list
     return [row for row in rows if row.values]
 
 
-def _table(label: str, title: str, problems: Sequence[Problem], leading: Sequence[c.Column] = ()) -> Table:
+def _table(
+    label: str, title: str, problems: Sequence[ProblemRuns], leading: Sequence[c.Column] = ()
+) -> Table:
     metrics = c.metric_columns(run.record for problem in problems for run in problem.runs)
     measured = [c.LOG_Z, c.PARTIAL_LOG_Z, c.STATED_ERROR, *metrics]
     columns = list(dict.fromkeys([c.SEEDS, *leading, *measured, *c.COSTS]))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from nssbench.reports.groups import Problem, file_name, grouped
+from nssbench.reports.groups import ProblemRuns, file_name, grouped
 from nssbench.reports.tables import columns as c
 from nssbench.reports.tables.generic import runs_table
 from nssbench.reports.tables.rows import Row
@@ -16,7 +16,7 @@ RANKED_BY = (c.ABSOLUTE_ERROR, c.ALIGNED_W2, c.MMD, c.TEST_NLL)
 LEADING = (c.ABSOLUTE_ERROR, c.LOG_Z, c.STATED_ERROR, *RANKED_BY[1:], c.EVALS, c.SAMPLING, c.ESS_PER_SECOND)
 
 
-def leaderboards(problems: Sequence[Problem], studies: Sequence[Study]) -> list[Table]:
+def leaderboards(problems: Sequence[ProblemRuns], studies: Sequence[Study]) -> list[Table]:
     """Returns a table for each target, in which each of its problems is a contest of its own."""
     tables = []
     for target, same in sorted(grouped(problems, lambda problem: problem.header.target).items()):

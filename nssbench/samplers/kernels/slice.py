@@ -13,7 +13,7 @@ from nssbench.samplers.kernels.kernel import Cloud, Density, Kernel
 from nssbench.samplers.kernels.slice_ticks import Brackets, Caps, Line, Packed, probe_ahead, probe_once
 
 
-class Schedule(NamedTuple):
+class TickPlan(NamedTuple):
     """How a form runs its ticks.
 
     A loop of known length needs no test, so an accelerator runs it without waiting for the host.
@@ -30,10 +30,10 @@ class Schedule(NamedTuple):
 
 
 # A step takes at least two ticks that look ahead. With single probes it takes about five, and at least three.
-SCHEDULES: dict[ChosenForm, Schedule] = {
-    "flat": Schedule(probe_once, 0, 1),
-    "blocks": Schedule(probe_once, 5, 8),
-    "ahead": Schedule(probe_ahead, 2, 1),
+SCHEDULES: dict[ChosenForm, TickPlan] = {
+    "flat": TickPlan(probe_once, 0, 1),
+    "blocks": TickPlan(probe_once, 5, 8),
+    "ahead": TickPlan(probe_ahead, 2, 1),
 }
 
 

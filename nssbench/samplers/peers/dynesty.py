@@ -9,7 +9,7 @@ from pydantic import PositiveInt
 
 from nssbench.model.model import Model
 from nssbench.samplers.driver.meter import Meter
-from nssbench.samplers.peers.cube_likelihood import CubeLikelihood
+from nssbench.samplers.peers.metered_likelihood import MeteredLikelihood
 from nssbench.samplers.peers.peer import CubeRun, Peer, SlicePeer
 
 Bound = Literal["multi", "single", "balls", "cubes", "none"]
@@ -113,7 +113,7 @@ class _Stop(Exception):
 def _start(
     kind: Callable[..., Any], model: Model, seed: int, meter: Meter, num_live: int, **settings: Any
 ) -> Any:
-    likelihood = CubeLikelihood(model, meter, num_live)
+    likelihood = MeteredLikelihood(model, meter, num_live)
     return kind(
         lambda unit: float(likelihood(unit[None])[0]),
         # The map to the prior is compiled into the likelihood, which saves a call a point.

@@ -22,7 +22,7 @@ from scipy.special import expit
 from nssbench.model.model import Model
 from nssbench.model.unit_cube import log_likelihood_at
 from nssbench.samplers.driver.meter import Meter
-from nssbench.samplers.peers.cube_likelihood import check_first_draws
+from nssbench.samplers.peers.metered_likelihood import check_first_draws
 from nssbench.samplers.peers.peer import CubeRun, SlicePeer
 
 # The defaults of JAXNS 3, from its `resolve_run_config`. The first three are for each dimension.

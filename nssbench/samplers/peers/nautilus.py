@@ -7,7 +7,7 @@ from pydantic import NonNegativeInt, PositiveInt
 from nssbench.errors import UsageError
 from nssbench.model.model import Model
 from nssbench.samplers.driver.meter import Meter
-from nssbench.samplers.peers.cube_likelihood import CubeLikelihood
+from nssbench.samplers.peers.metered_likelihood import MeteredLikelihood
 from nssbench.samplers.peers.peer import CubeRun, Peer
 
 # The defaults of nautilus 1.0, from the signatures of its `Sampler` and `run`.
@@ -49,7 +49,7 @@ class Nautilus(Peer):
         import nautilus
 
         num_live = self.live_points(model.dimension)
-        likelihood = CubeLikelihood(model, meter, num_live, [BATCH_SIZE])
+        likelihood = MeteredLikelihood(model, meter, num_live, [BATCH_SIZE])
         sampler = nautilus.Sampler(
             # The map to the prior is compiled into the likelihood.
             lambda units: units,

@@ -14,7 +14,7 @@ from scipy.special import expit
 
 from nssbench.model.model import Model
 from nssbench.samplers.driver.meter import Meter
-from nssbench.samplers.peers.cube_likelihood import CubeLikelihood
+from nssbench.samplers.peers.metered_likelihood import MeteredLikelihood
 from nssbench.samplers.peers.peer import CubeRun, SlicePeer
 
 # The defaults of UltraNest 4's `run`, and the chain length in its tutorial on step samplers.
@@ -80,7 +80,7 @@ class UltraNest(SlicePeer):
         from ultranest import ReactiveNestedSampler, mlfriends
 
         num_live, sampler = self.live_points(model.dimension), None
-        likelihood = CubeLikelihood(model, meter, num_live, self.batch_sizes(model.dimension))
+        likelihood = MeteredLikelihood(model, meter, num_live, self.batch_sizes(model.dimension))
 
         def log_likelihood(units: np.ndarray) -> np.ndarray:
             values = likelihood(units)

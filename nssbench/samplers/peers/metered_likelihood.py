@@ -15,7 +15,7 @@ from nssbench.samplers.driver.meter import Meter
 from nssbench.samplers.driver.program import check_prior_draws
 
 
-class CubeLikelihood:
+class MeteredLikelihood:
     """A model's ln L at any number of rows of the unit cube.
 
     Args:
@@ -77,4 +77,4 @@ def _compile(model: Model, size: int) -> Callable[[np.ndarray], jax.Array]:
     """The data are constants here, as passing them would add to the cost of each one-point call."""
     batched = jax.jit(jax.vmap(functools.partial(log_likelihood_at, model)))
     scores = jax.ShapeDtypeStruct((size, model.dimension), model.dtype)
-    return model.cached((CubeLikelihood, size), lambda: batched.lower(scores).compile())
+    return model.cached((MeteredLikelihood, size), lambda: batched.lower(scores).compile())
