@@ -2,7 +2,7 @@
 
     python benchmarks/plus_accuracy.py [NAME ...]
 
-The sampler was developed on seeds and instances below 200, so both start there.
+The sampler was developed on seeds and instances below 300, so both start there.
 A run is flagged if it has any warning, and fell back if it gave the nested estimate.
 """
 
@@ -17,17 +17,14 @@ import nssbench
 from nssbench.config import catalog
 from nssbench.metrics.modes import mode_weight_error
 
-FIRST_SEED = 200
-# These run only when they are named.
-OUT_OF_REACH = ("lj13", "lj55", "lgcp", "phi4")
-COSTLY = ("radon_indiana", "sp500", "elbo_gmm40_50", "student_mixture_50")
+FIRST_SEED = 300
+# These take about a minute a run, or more. They run only when they are named.
+COSTLY = ("lj13", "lj55", "lgcp", "phi4", "many_well")
 
 
 def cases(instance):
     built_in = {name: partial(nssbench.load_target, name) for name in catalog.names("target")}
     return built_in | {
-        "elbo_gmm40_50": partial(nssbench.load_target, "elbo_gmm40", dimension=50),
-        "student_mixture_50": partial(nssbench.load_target, "student_mixture", dimension=50),
         "random_gaussian20": partial(trials.gaussian, instance),
         "random_mixture10": partial(trials.mixture, instance, 10),
         "random_unequal10": partial(trials.mixture, instance + 1, 10, equal=False),
@@ -36,6 +33,9 @@ def cases(instance):
         "random_bananas10": partial(trials.bananas, instance),
         "random_rosenbrock4": partial(trials.rosenbrock, instance),
         "random_heavy_tails10": partial(trials.heavy_tails, instance),
+        "random_unequal40": partial(trials.mixture, instance + 4, 40, 25, equal=False),
+        "random_wells48": partial(trials.rotated_wells, instance),
+        "random_hierarchy602": partial(trials.hierarchy, instance),
     }
 
 
@@ -61,16 +61,16 @@ def row(target, num_seeds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("names", nargs="*", help="by default, all")
-    parser.add_argument("--seeds", type=int, help="by default 10, and 3 on " + ", ".join(COSTLY))
-    parser.add_argument("--instance", type=int, default=200, help="picks the random targets")
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--instance", type=int, default=300, help="picks the random targets")
     options = parser.parse_args()
     columns = ["target", "RMS error", "median stated error", "within 2, 3 errors", "flagged", "fell back"]
     columns += ["mode-weight error", "10⁶ evaluations", "sampling s"]
     print("|", " | ".join(columns), "|\n" + "| --- " * len(columns) + "|")
     known = cases(options.instance)
-    for name in options.names or [name for name in known if name not in OUT_OF_REACH]:
+    for name in options.names or [name for name in known if name not in COSTLY]:
         if (target := known[name]()).truth:
-            cells = row(target, options.seeds or (3 if name in COSTLY else 10))
+            cells = row(target, options.seeds)
             print(f"| `{name}` |", " | ".join(map(str, cells)), "|", flush=True)
 
 

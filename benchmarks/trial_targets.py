@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 from nssbench import Target, Truth
@@ -72,3 +72,48 @@ def heavy_tails(seed, dimension=10):
 
     prior = tfd.Sample(tfd.Cauchy(np.float32(0), np.float32(1)), dimension)
     return Target(prior, log_likelihood, "heavy_tails", Truth(sum(map(log_factor, centres, scales)), 1e-4))
+
+
+def rotated_wells(seed, dimension=48):
+    """Uneven double wells along half of a random set of orthogonal directions, and normal along the rest."""
+    rng = np.random.default_rng(seed)
+    axes, num_wells = np.float32(stats.ortho_group.rvs(dimension, random_state=rng)), dimension // 2
+    depths, tilts = np.float32(rng.uniform(2, 3, num_wells)), np.float32(rng.uniform(-0.5, 0.5, num_wells))
+
+    def log_density(position):
+        wells, others = jnp.split(position @ axes, [num_wells])
+        return jnp.sum(tilts * wells - (wells**2 - depths) ** 2) - others @ others / 2
+
+    log_z = (dimension - num_wells) * np.log(2 * np.pi) / 2
+    for depth, tilt in zip(depths, tilts, strict=True):
+        log_z += GridDensity(lambda x, a=depth, b=tilt: b * x - (x**2 - a) ** 2, -5, 5).log_integral
+    return Target.from_log_density(log_density, dimension=dimension, scale=2.0, truth=Truth(log_z, 1e-4))
+
+
+def hierarchy(seed, num_groups=600):
+    """A centred hierarchy of normal means. Its integral is over one scale, as the rest is Gaussian."""
+    rng = np.random.default_rng(seed)
+    noise = np.float32(rng.uniform(0.5, 1.5, num_groups))
+    data = np.float32(rng.normal(1, np.hypot(rng.uniform(1, 2), noise)))
+    prior = tfd.JointDistributionNamed(
+        {
+            "mean": tfd.Normal(0.0, 5.0),
+            "scale": tfd.HalfNormal(5.0),
+            "groups": lambda mean, scale: tfd.Sample(tfd.Normal(mean, scale), num_groups),
+        }
+    )
+
+    def log_marginal(scale):
+        precisions = 1 / (np.asarray(scale)[..., None] ** 2 + noise**2)
+        total = precisions.sum(axis=-1) + 1 / 25
+        squares = precisions @ data**2 - (precisions @ data) ** 2 / total
+        log_volume = np.log(precisions / (2 * np.pi)).sum(axis=-1) - np.log(25 * total)
+        return (log_volume - squares) / 2 + stats.halfnorm.logpdf(scale, scale=5)
+
+    scales = np.linspace(0.01, 6, 4000)
+    log_z = special.logsumexp(log_marginal(scales)) + np.log(scales[1] - scales[0])
+
+    def log_likelihood(parameters):
+        return jnp.sum(-(((data - parameters["groups"]) / noise) ** 2) / 2 - np.log(2 * np.pi * noise**2) / 2)
+
+    return Target(prior, log_likelihood, "hierarchy", Truth(float(log_z), 1e-4, "quadrature"))

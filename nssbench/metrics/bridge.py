@@ -44,3 +44,22 @@ def bridge(own: np.ndarray, proposed: np.ndarray) -> Bridge:
     # Where the two sides hardly meet, the scatter that was seen is too small to believe.
     error = np.hypot(np.sqrt(len(imbalance) * imbalance.var(ddof=1)), 1) / overlap
     return Bridge(float(log_z), float(error))
+
+
+def asymmetry(own: np.ndarray, proposed: np.ndarray, log_z: float) -> np.ndarray:
+    """Tests whether the chains follow the density, from the arguments and the result of `bridge`.
+
+    If they do, the odds that a ratio r is a chain's and not a proposal's are in proportion to eʳ. This is the
+    score for the slope of that line (Shirts 2013).
+
+    Returns:
+        Each column's part of the score. Their mean is zero, or negative if the chains lack high ratios.
+    """
+    offset = np.log(own.size / proposed.size) - log_z
+    own, proposed = (np.nan_to_num(np.clip(ratios + offset, -50, 50)) for ratios in (own, proposed))
+    centre = sum(np.sum(each * expit(each) * expit(-each)) for each in (own, proposed)) / sum(
+        np.sum(expit(each) * expit(-each)) for each in (own, proposed)
+    )
+    return np.sum((own - centre) * expit(-own), axis=0) - np.sum(
+        (proposed - centre) * expit(proposed), axis=0
+    )

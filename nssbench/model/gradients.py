@@ -25,6 +25,15 @@ def check_gradient_exists(model: Model) -> None:
         ) from error
 
 
+def has_gradient(model: Model) -> bool:
+    """Returns whether JAX can differentiate the likelihood."""
+    try:
+        check_gradient_exists(model)
+    except UsageError:
+        return False
+    return not model.calls_host
+
+
 def _probe(model: Model, key: Array) -> tuple[Array, Array]:
     def at_a_draw(key: Array) -> tuple[Array, Array]:
         return jax.value_and_grad(model.log_likelihood)(model.sample_prior(key))

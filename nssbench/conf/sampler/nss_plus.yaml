@@ -10,6 +10,7 @@ num_scouts: null  # points that keep small modes alive; null means a third of nu
 termination: -3.0  # stop when ln(remaining evidence / evidence so far) is below this
 jumps: true  # false leaves slice steps only
 climbers: true  # false leaves out the search for modes that the live points lost
+gradients: true  # false never differentiates the likelihood
 refine: true  # false leaves out the bridge-sampling stage
 max_passes: 3  # each pass has chains three times as long as the last
 tolerance: null  # the error of ln Z to stop at; null means 0.002 to 0.015, as the cost allows

@@ -84,7 +84,8 @@ def _counter_warnings(result: Result, model: Model) -> Iterator[Notice]:
 
 
 def _check_insertions(result: Result) -> None:
-    if "log_likelihood_birth" not in result.arrays:
+    # The births of a tempered run are laid out afterwards, and say nothing of its chains.
+    if "log_likelihood_birth" not in result.arrays or result.diagnostics.get("first_stage") == "tempered":
         return
     p_value = insertion_p_value(result.arrays["log_likelihood"], result.arrays["log_likelihood_birth"])
     result.diagnostics["insertion_p_value"] = p_value

@@ -90,8 +90,9 @@ def _pack(state: Any) -> list[np.ndarray]:
             arrays.append(np.asarray(value))
             return {"array": len(arrays) - 1}
         if dataclasses.is_dataclass(value) or isinstance(value, tuple):
-            fields = value if isinstance(value, tuple) else vars(value).values()
-            return {"type": type(value).__name__, "fields": list(map(describe, fields))}
+            fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
+            described = list(map(describe, fields.values()))
+            return {"type": type(value).__name__, "names": list(fields), "fields": described}
         return list(map(describe, value)) if isinstance(value, list) else value
 
     structure = json.dumps(describe(state))
@@ -102,6 +103,8 @@ def _unpack(arrays: list[np.ndarray], types: Sequence[type]) -> Any:
     by_name = {kind.__name__: kind for kind in types}
 
     def build(node: dict[str, Any]) -> Any:
-        return arrays[node["array"]][()] if "array" in node else by_name[node["type"]](*node["fields"])
+        if "array" in node:
+            return arrays[node["array"]][()]
+        return by_name[node["type"]](**dict(zip(node["names"], node["fields"], strict=True)))
 
     return json.loads(arrays[-1].tobytes(), object_hook=build)

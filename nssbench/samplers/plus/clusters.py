@@ -28,11 +28,16 @@ def find_groups(points: np.ndarray, num_cells: int) -> tuple[np.ndarray, np.ndar
     for _ in range(LLOYD_STEPS):
         cells, _, centres = _centres(points, cells)
         cells = np.argmin(points @ (-2 * centres.T) + np.sum(centres**2, axis=1), axis=1)
+    return join_cells(points, cells), renumbered(cells)
+
+
+def join_cells(points: np.ndarray, cells: np.ndarray, separation: float = SEPARATION) -> np.ndarray:
+    """Returns each point's group, once the cells that lie within so many standard deviations are joined."""
     cells, members, centres = _centres(points, cells)
-    reach = _touching(points, cells, members, centres).astype(float)
+    reach = _touching(points, cells, members, centres, separation).astype(float)
     for _ in range(len(reach).bit_length()):
         reach = np.sign(reach @ reach)
-    return renumbered(np.argmax(reach, axis=1))[cells], cells
+    return renumbered(np.argmax(reach, axis=1))[cells]
 
 
 def renumbered(labels: np.ndarray) -> np.ndarray:
@@ -60,7 +65,9 @@ def _centres(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndar
     return cells, members, members @ points / np.bincount(cells)[:, None]
 
 
-def _touching(points: np.ndarray, cells: np.ndarray, members: np.ndarray, centres: np.ndarray) -> np.ndarray:
+def _touching(
+    points: np.ndarray, cells: np.ndarray, members: np.ndarray, centres: np.ndarray, separation: float
+) -> np.ndarray:
     """Whether two cells' centres are close, for the cells' spread along the line between them."""
     sizes, residuals = np.bincount(cells), points - centres[cells]
     squares = np.einsum("ij,ij->i", residuals, residuals)
@@ -75,4 +82,4 @@ def _touching(points: np.ndarray, cells: np.ndarray, members: np.ndarray, centre
 
     spread = pooled(along, squares.mean() / points.shape[1])
     noise = pooled((members @ squares)[:, None], squares.mean()) * (1 / sizes[:, None] + 1 / sizes)
-    return ~(gaps > SEPARATION**2 * spread + 2 * noise)
+    return ~(gaps > separation**2 * spread + 2 * noise)

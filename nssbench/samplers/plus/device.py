@@ -1,8 +1,9 @@
 """All that `nss_plus` asks of the device, for NumPy arrays of any length.
 
-Work goes over in batches of one size, so that a run compiles four small programs and no more.
+Work goes over in batches of one size, so that a run compiles a few small programs and no more.
 """
 
+import functools
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,14 +16,18 @@ from jax import Array
 from nssbench.model.arcs import NO_ARCS, AnyArcs, Arcs
 from nssbench.model.batching import in_blocks
 from nssbench.model.compiling import call, compiled, current_device
+from nssbench.model.gradients import has_gradient
 from nssbench.model.keys import make_key
 from nssbench.model.model import Model, Points
 from nssbench.samplers.driver.memory import check_compiled
-from nssbench.samplers.plus.sweep import COUNTERS, POSTERIOR, Level, Sweep, evaluate
+from nssbench.samplers.plus.sweep import COUNTERS, POSTERIOR, Level, Sweep, differentiate, evaluate
 
 # Every mode's axes go to the device at each sweep, in a table of at most this many numbers or modes.
 MAX_AXIS_ENTRIES = 1 << 20
 MAX_MODES = 128
+MIN_GRADIENT_BATCH = 48
+# A gradient is tried over this share of the way from one point to another.
+PROBE_SHARE = 0.003
 
 
 class Device:
@@ -34,13 +39,14 @@ class Device:
         form: The form of the slice step.
 
     Attributes:
+        gradient_size: The points in one batch with gradients. Chains that glide are fewer and longer.
         max_modes: The most modes that a mixture may have.
         counts: Where the costs are added up. The driver's counter is put here before each step.
     """
 
     def __init__(self, model: Model, size: int, form: str) -> None:
         self.dimension, self.dtype, self.size = model.dimension, model.dtype, size
-        self.arcs = model.arcs
+        self.arcs, self.gradient_size = model.arcs, max(-(-size // 4), MIN_GRADIENT_BATCH)
         self.max_modes = int(np.clip(MAX_AXIS_ENTRIES // model.dimension**2, 2, MAX_MODES))
         self.counts = Counter[str]()
         self._model, self._sweep = model.traced, Sweep(form)
@@ -64,6 +70,38 @@ class Device:
         columns = ((points.log_prior, points.log_likelihood, is_nan) for points, is_nan in outputs)
         log_prior, log_likelihood, is_nan = _joined(columns, len(positions))
         return Points(positions, log_prior, log_likelihood), is_nan
+
+    @functools.cached_property
+    def has_gradient(self) -> bool:
+        """Whether JAX can differentiate the likelihood."""
+        return has_gradient(self._model)
+
+    def differentiate(self, positions: np.ndarray, arcs: AnyArcs, power: float) -> tuple[Points, np.ndarray]:
+        """The points, and the gradient at each of the log prior plus `power` times ln L."""
+        positions, size, parts = positions.astype(self.dtype, copy=False), self.gradient_size, []
+        for (batch,), _ in self._batches(positions, size=size):
+            flat = np.asarray(self._differentiate(self._model, arcs, batch, self.dtype.type(power)))
+            parts.append((flat[-2 * size : -size], flat[-size:], flat[: -2 * size].reshape(size, -1)))
+        log_prior, log_likelihood, slopes = _joined(parts, len(positions))
+        self.counts["likelihood_evals"] += len(positions)
+        self.counts["gradient_evals"] += len(positions)
+        self.counts["lane_evals"] += len(parts) * size
+        return Points(positions, log_prior, log_likelihood), slopes
+
+    def gradient_is_useful(self, rng: np.random.Generator, positions: np.ndarray) -> bool:
+        """Whether there is a gradient that foretells ln L's change over a short step from most points.
+
+        One that is NaN, or that JAX takes as zero through a rounding or a look-up, does not.
+        """
+        if not self.has_gradient:
+            return False
+        steps = PROBE_SHARE * (rng.permutation(positions) - positions)
+        ends = np.vstack([positions, positions + steps])
+        (points, slopes), (_, prior_slopes) = (self.differentiate(ends, self.arcs, power) for power in (1, 0))
+        before, after = np.split(points.log_likelihood.astype(float), 2)
+        foretold = np.einsum("ij,ij->i", np.add(*np.split(slopes - prior_slopes, 2)), steps) / 2
+        is_right = np.abs(after - before - foretold) < np.abs(after - before) / 2
+        return bool(2 * is_right.sum() > np.isfinite(after - before).sum())
 
     def log_posterior(self, positions: np.ndarray) -> np.ndarray:
         """The unnormalised posterior in float64, at positions in any turn of a periodic coordinate."""
@@ -114,13 +152,21 @@ class Device:
         rows = np.resize(positions, (self.size, self.dimension))
         return jax.device_get(call(Arcs.around, self.arcs, rows, once=True))
 
-    def _batches(self, *columns: Any) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
+    @functools.cached_property
+    def _differentiate(self) -> Any:
+        rows = np.zeros((self.gradient_size, self.dimension), self.dtype)
+        program = compiled(differentiate, self._model, self.arcs, rows, self.dtype.type(1))
+        check_compiled(program, current_device())
+        return program
+
+    def _batches(self, *columns: Any, size: int = 0) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
         """Batches of rows, and which of them are needed. The last is filled up with its own rows."""
-        for first in range(0, len(columns[0]), self.size):
-            batch = [column[first : first + self.size] for column in columns]
-            needed = np.arange(self.size) < len(batch[0])
+        size = size or self.size
+        for first in range(0, len(columns[0]), size):
+            batch = [column[first : first + size] for column in columns]
+            needed = np.arange(size) < len(batch[0])
             yield (
-                batch if needed[-1] else [np.resize(part, (self.size, *part.shape[1:])) for part in batch],
+                batch if needed[-1] else [np.resize(part, (size, *part.shape[1:])) for part in batch],
                 needed,
             )
 

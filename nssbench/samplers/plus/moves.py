@@ -1,6 +1,6 @@
-"""The two moves of `nss_plus`, and how many of each a chain gets.
+"""The moves of `nss_plus`, and how many of each a chain gets.
 
-For any fixed mixture, both moves leave any density invariant. How many are made follows from the move before,
+For any fixed mixture, each move leaves any density invariant. How many are made follows from the move before,
 and never from where the chains are now.
 """
 
@@ -12,13 +12,16 @@ import numpy as np
 from nssbench.model.arcs import AnyArcs
 from nssbench.model.model import Points
 from nssbench.samplers.plus.device import Device
-from nssbench.samplers.plus.mixture import Mixture
+from nssbench.samplers.plus.frames import Frame
+from nssbench.samplers.plus.glides import Flow, adapted
+from nssbench.samplers.plus.mixture import Mixture, groups_of
 from nssbench.samplers.plus.sweep import NEGLIGIBLE_NATS, Level
 
 # With this many acceptances on average, about one chain in twelve stays where it was.
 WANTED_ACCEPTANCES = 2.5
 # Below this acceptance rate a sweep is the cheaper way to forget the start.
 USELESS_ACCEPTANCE = 0.05
+MAX_GLIDE_STEPS = 32
 
 
 class Chains(NamedTuple):
@@ -46,10 +49,11 @@ def join(*parts: Points) -> Points:
 
 
 class Pace(NamedTuple):
-    """A move is `num_jumps` jumps and then `num_steps` slice steps."""
+    """A move is `num_jumps` jumps and then `num_steps` slice steps, or a glide if it has a `step_size`."""
 
     num_jumps: int
     num_steps: int
+    step_size: float = 0.0
 
 
 class Mover(NamedTuple):
@@ -113,9 +117,29 @@ class Mover(NamedTuple):
         Returns:
             The chains, and whose sweep was undone.
         """
-        axes, rows = self.mixture.axes, np.arange(len(chains.mode))
+        axes = self.mixture.axes
         points = self.device.sweep(rng, self.level, self.arcs, axes, chains.points, chains.mode, num_steps)
-        moved = Chains.at(points, self.mixture)
+        return self._confined(chains, points)
+
+    def glide(
+        self, rng: np.random.Generator, chains: Chains, step_size: float, flow: Flow | None = None
+    ) -> tuple[Chains, np.ndarray, float]:
+        """A glide in the posterior, by default in each chain's mode's metric. It is undone as a sweep is.
+
+        Returns:
+            The chains, whose glide was undone, and the next step size.
+        """
+        if not flow:
+            modes, rows = zip(*groups_of(chains.mode), strict=True)
+            frames = [Frame.of_mode(self.mixture, mode, self.device.dtype) for mode in modes]
+            flow = Flow(self.device, self.arcs, frames, list(rows))
+        # Now and then a trajectory is long, as only such a one gets far into a heavy tail.
+        start, turns = flow.at(chains.points.position), (1 - rng.random()) ** -0.5
+        gliders, acceptance = flow.glide(rng, start, step_size, MAX_GLIDE_STEPS, turns=turns)
+        return *self._confined(chains, gliders.points), float(adapted(step_size, acceptance))
+
+    def _confined(self, chains: Chains, points: Points) -> tuple[Chains, np.ndarray]:
+        moved, rows = Chains.at(points, self.mixture), np.arange(len(chains.mode))
         has_left = moved.mode != chains.mode
         return moved.joined(chains).take(rows + has_left * len(rows)) if has_left.any() else moved, has_left
 
@@ -132,4 +156,4 @@ class Mover(NamedTuple):
         # The mode that jumps serve worst sets the length of the sweep. A few stray chains do not.
         stuck = np.max(self.mixture.tally(modes, accepted == 0) / (self.mixture.tally(modes) + 5))
         num_steps = math.ceil(self.device.dimension * min(2 * stuck, 1))
-        return Pace(max(wanted, least.num_jumps), max(num_steps, least.num_steps))
+        return Pace(max(wanted, least.num_jumps), max(num_steps, least.num_steps), pace.step_size)

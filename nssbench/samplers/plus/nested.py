@@ -69,25 +69,11 @@ class Nest:
     @classmethod
     def start(cls, rng: np.random.Generator, device: Device, sizes: Sizes, jumps: bool) -> "Nest":
         """Draws the live points and the scouts from the prior."""
-        positions = device.draw(rng, sizes.num_live + sizes.num_scouts)
-        live, is_nan = device.evaluate(device.arcs.fold(positions[: sizes.num_live]), device.arcs)
-        flags = {
-            "nan_evals": is_nan,
-            "supported_prior_draws": np.isfinite(live.log_prior),
-            "finite_prior_draws": np.isfinite(live.log_likelihood),
-            "infinite_prior_draws": np.isposinf(live.log_likelihood),
-        }
-        found = Counter({name: int(np.count_nonzero(flag)) for name, flag in flags.items()})
-        device.counts.update(found)
-        check_prior_draws(Counter({"likelihood_evals": sizes.num_live, **found}))
+        live, others, scale = first_points(rng, device, sizes.num_live, sizes.num_scouts)
         unevaluated = np.full(sizes.num_scouts, -np.inf, device.dtype)
-        scouts = Points(positions[sizes.num_live :], unevaluated, unevaluated)
-        scale = np.subtract(*np.quantile(positions.astype(float), [0.75, 0.25], axis=0))
-        birth, pace = (
-            np.full(sizes.num_live, -np.inf, device.dtype),
-            Pace(MIN_JUMPS * jumps, device.dimension),
-        )
-        return cls(live, birth, scouts, np.where(scale > 0, scale, 1), pace, [], [])
+        birth = np.full(sizes.num_live, -np.inf, device.dtype)
+        pace = Pace(MIN_JUMPS * jumps, device.dimension)
+        return cls(live, birth, Points(others, unevaluated, unevaluated), scale, pace, [], [])
 
     def is_done(self, sizes: Sizes, termination: float) -> bool:
         """Whether the live points promise little more evidence, or all tie at the next threshold."""
@@ -153,6 +139,25 @@ class Nest:
         self.log_volume = float(log_volumes[-1])
         self.dead.append(dying)
         self.dead_birth.append(birth)
+
+
+def first_points(
+    rng: np.random.Generator, device: Device, count: int, num_others: int
+) -> tuple[Points, np.ndarray, np.ndarray]:
+    """Checked points from the prior, further positions from it, and its interquartile ranges."""
+    positions = device.draw(rng, count + num_others)
+    points, is_nan = device.evaluate(device.arcs.fold(positions[:count]), device.arcs)
+    flags = {
+        "nan_evals": is_nan,
+        "supported_prior_draws": np.isfinite(points.log_prior),
+        "finite_prior_draws": np.isfinite(points.log_likelihood),
+        "infinite_prior_draws": np.isposinf(points.log_likelihood),
+    }
+    found = Counter({name: int(np.count_nonzero(flag)) for name, flag in flags.items()})
+    device.counts.update(found)
+    check_prior_draws(Counter({"likelihood_evals": count, **found}))
+    scale = np.subtract(*np.quantile(positions.astype(float), [0.75, 0.25], axis=0))
+    return points, positions[count:], np.where(scale > 0, scale, 1)
 
 
 def _scouts_parents(

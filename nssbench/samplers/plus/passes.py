@@ -7,22 +7,21 @@ from typing import NamedTuple
 import numpy as np
 
 from nssbench.samplers.plus.nested import Nest
+from nssbench.samplers.plus.paths import LAGGING, PathWindow
 from nssbench.samplers.plus.peaks import MIN_RESOLVED_STEPS
+from nssbench.samplers.plus.tempering import Tempering
 from nssbench.samplers.plus.windows import Window
 
 # Two estimates agree if they differ by at most this many of their joint standard errors.
 AGREEMENT = 3.0
 # Two windows are held to less, as another window costs little and a slow drift is hard to see.
 WINDOW_AGREEMENT = 2.0
-# Each chain must give about three independent draws before its start counts as forgotten.
-MAX_MEMORY = 0.35
-# Where jumps are accepted less often than this, chains reach the tails only by diffusion, which is slower
-# than the autocorrelation shows. They must then give five draws.
-DIFFUSIVE_ACCEPTANCE, MAX_DIFFUSIVE_MEMORY = 0.25, 0.2
 # A bridge that is this precise is kept, even where the nested estimate claims to be better.
 GOOD_ERROR = 0.1
 # The nested run has seen a mode if it gave it this much of the share that the bridge does.
 SEEN_SHARE = 0.25
+# A first window that fits badly can be wrong about a mode's share by a factor of hundreds.
+LEAST_EARLY_SHARE = 1e-5
 
 
 class LogZ(NamedTuple):
@@ -44,23 +43,26 @@ class Pass:
     """A nested run, and the bridge that follows it.
 
     Attributes:
-        nest: The nested run.
+        nest: The first stage, which is a nested run or a tempered one.
         first_evals, exploring_evals: The run's likelihood evaluations when the pass and its windows began.
         nested: The nested run's ln Z, once it has ended.
         nested_draws: Its posterior, as equally weighted positions.
+        early_draws: Positions in every mode that was found, which a later window may weigh wrongly and lose.
         seen_share: The share of the bridge's mass in the modes that the nested run has seen.
         window, last_window: The current window, and the one before it.
         num_moves: The moves of all windows' chains together.
         min_windows: The first window to be believed. New peaks start from a guess, and need one more.
         earlier: The estimates of the windows before.
         is_crowded: Whether there are more modes than a mixture can hold.
+        is_unsaturated: Whether the search was still finding modes when it ended.
     """
 
-    nest: Nest
+    nest: Nest | Tempering
     first_evals: int
     exploring_evals: int = 0
     nested: LogZ | None = None
     nested_draws: np.ndarray | None = None
+    early_draws: list[np.ndarray] = field(default_factory=list)
     seen_share: float = 1.0
     window: Window | None = None
     last_window: Window | None = None
@@ -68,6 +70,7 @@ class Pass:
     min_windows: int = 2
     earlier: list[LogZ] = field(default_factory=list)
     is_crowded: bool = False
+    is_unsaturated: bool = False
 
     @property
     def num_windows(self) -> int:
@@ -79,25 +82,19 @@ class Pass:
         if not self.window:
             return False
         mixture, mode = self.window.mixture, self.window.earlier_shares.argmax()
-        roundings = np.finfo(self.nest.birth.dtype).eps * np.abs(mixture.means[mode])
+        roundings = np.finfo(self.window.chains.points.position.dtype).eps * np.abs(mixture.means[mode])
         return bool(
             np.any(MIN_RESOLVED_STEPS * roundings * np.linalg.norm(mixture.whiteners[mode], axis=1) > 1)
         )
-
-    @property
-    def is_diffusive(self) -> bool:
-        """Whether jumps fail to renew the chains."""
-        return bool(self.window and self.window.acceptance < DIFFUSIVE_ACCEPTANCE)
 
     @property
     def is_settled(self) -> bool:
         """Whether the chains have mixed, and the last two windows agree."""
         if not (self.window and (reading := self.window.reading) and self.num_windows >= self.min_windows):
             return False
-        has_mixed = reading.memory < (MAX_DIFFUSIVE_MEMORY if self.is_diffusive else MAX_MEMORY)
         previous = self.earlier[-1]
         return (
-            has_mixed
+            self.window.has_mixed
             and math.isfinite(previous.error)
             and previous.agrees_with(LogZ(*reading[:2]), WINDOW_AGREEMENT)
         )
@@ -111,7 +108,7 @@ class Pass:
         """
         if not (self.window and (reading := self.window.reading)):
             return None
-        is_slow = self.is_diffusive or self.window.is_patchy
+        is_slow = self.window.is_diffusive or self.window.is_patchy
         compared = self.earlier[-2:] if is_slow else self.earlier[-1:]
         drifts = [abs(reading.log_z - each.value) for each in compared if math.isfinite(each.value)]
         drift = 0 if self.is_settled and not is_slow else max(drifts, default=math.inf)
@@ -125,14 +122,30 @@ class Pass:
             bridge if bridge and self.nested and bridge.error < max(self.nested.error, GOOD_ERROR) else None
         )
 
+    def close_window(self) -> None:
+        """Files the window's reading among the earlier ones."""
+        window = self.window
+        assert window and window.reading
+        self.earlier.append(LogZ(*window.reading[:2]))
+        self.last_window = window
+        if self.num_windows == 2:
+            is_heavy = window.reading.shares[window.chains.mode] > LEAST_EARLY_SHARE
+            self.early_draws.append(window.chains.points.position[is_heavy])
+        # Chains that lagged clearly may lag a little in the next window too, which must then not be the last.
+        if isinstance(window, PathWindow) and window.reading.lag > LAGGING + 1:
+            self.min_windows = self.num_windows + 1
+
     def cut_short(self) -> "Pass":
         """The pass with a reading of its longest window, for a run that a budget has ended between two."""
         if not self.window or self.window.reading:
             return self
-        if self.last_window and len(self.window.own) < self.last_window.length:
+        is_first_path = type(self.window) is not type(self.last_window)
+        if self.last_window and len(self.window.own) < (1 if is_first_path else self.last_window.length):
             return replace(self, window=self.last_window, earlier=self.earlier[:-1])
         return (
-            replace(self, window=replace(self.window, reading=self.window.read())) if self.earlier else self
+            replace(self, window=replace(self.window, reading=self.window.read()))
+            if self.earlier and self.window.own
+            else self
         )
 
     def weigh_seen_modes(self) -> None:
@@ -146,7 +159,9 @@ class Pass:
         """How far the nested estimate lies above the bridge's, or below it if negative.
 
         The bridge also weighs modes that the nested run never reached. Lacking those is no disagreement.
+        A tempered run is short, and tends to be low. By Markov's inequality it is rarely much too high.
         """
         assert self.bridge and self.nested
-        least = self.bridge.value + math.log(self.seen_share)
+        is_tempered = isinstance(self.nest, Tempering)
+        least = -math.inf if is_tempered else self.bridge.value + math.log(self.seen_share)
         return self.nested.value - min(max(self.nested.value, least), self.bridge.value)

@@ -10,7 +10,9 @@ from nssbench.result import Result
 from nssbench.samplers.nested.loop import nested_result
 from nssbench.samplers.plus.device import Device
 from nssbench.samplers.plus.passes import LogZ, Pass
+from nssbench.samplers.plus.paths import PathWindow
 from nssbench.samplers.plus.schedule import State, disagreement, is_confirmed
+from nssbench.samplers.plus.tempering import Tempering
 
 
 def report(device: Device, state: State, is_finished: bool, tolerance: float | None) -> Result:
@@ -28,13 +30,17 @@ def report(device: Device, state: State, is_finished: bool, tolerance: float | N
     if is_finished or not passes or current.precise_bridge:
         passes.append(current)
     last = passes[-1]
-    _, dead = last.nest.table()
-    result = nested_result(dead._replace(sample=device.to_samples(dead.sample)), state.sizes.num_live)
+    if isinstance(last.nest, Tempering):
+        dead, num_initial = last.nest.table()
+    else:
+        dead, num_initial = last.nest.table()[1], state.sizes.num_live
+    result = nested_result(dead._replace(sample=device.to_samples(dead.sample)), num_initial)
     excess = disagreement(passes)
     # A bridge that lies below the nested estimate may lack a mode.
     bridge = last.precise_bridge if excess <= 0 else None
     result.diagnostics = {
         "estimator": "bridge" if bridge else "nested",
+        "first_stage": "tempered" if isinstance(last.nest, Tempering) else "nested",
         "nested_log_z": result.log_z,
         "nested_log_z_error": result.log_z_error,
         "pass_log_z": [estimate.value for each in passes if (estimate := each.precise_bridge or each.nested)],
@@ -66,6 +72,8 @@ def _take_the_bridge(result: Result, device: Device, last: Pass) -> None:
     result.ess = kish_ess(result.log_weights) / max(last.window.reading.memory * len(kept), 1)
     result.log_z, result.log_z_error = last.bridge
     result.diagnostics["num_chains"] = len(weights)
+    if isinstance(last.window, PathWindow):
+        result.diagnostics["num_rungs"] = last.window.ladder.size
 
 
 def _change(passes: list[Pass], is_bridge: bool) -> float:
@@ -87,16 +95,22 @@ def _warnings(passes: list[Pass], max_modes: int, excess: float, is_bridge: bool
     if excess:
         cause = "the bridge may lack a mode" if excess > 0 else "the nested run's chains may be too short"
         text = (
-            f"ln Z is unreliable: the nested run gives {last.nested} and bridge sampling {last.bridge}. "
+            f"ln Z is unreliable: the first stage gives {last.nested} and bridge sampling {last.bridge}. "
             f"Either {cause}, or the prior's density does not match its draws. Try `nssbench check`, and "
             "raise max_passes or num_live."
         )
         return [Notice("estimates_disagree", text)]
     warnings = []
+    if last.is_unsaturated:
+        text = (
+            "Modes may be missing: a peak with mass was reached by only one climber, so others may "
+            "have been reached by none. Raise num_live, or compare seeds."
+        )
+        warnings.append(Notice("modes_unsaturated", text))
     if last.bridge and not is_bridge:
         text = (
             "Bridge sampling did not settle, as no fitted density is close to the posterior. So ln Z and the "
-            "samples are the nested run's."
+            "samples are the first stage's."
         )
         warnings.append(Notice("bridge_unsettled", text))
     estimates: list[LogZ] = [one for each in passes if (one := each.precise_bridge or each.nested)]

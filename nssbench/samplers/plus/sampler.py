@@ -9,6 +9,7 @@ from jax import Array
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from nssbench.model.compiling import compile_seconds
+from nssbench.model.gradients import has_gradient
 from nssbench.model.model import Model
 from nssbench.notices import Notice
 from nssbench.result import Result, Seconds
@@ -20,7 +21,7 @@ from nssbench.samplers.nested.settings import check_survivors, fewest_points
 from nssbench.samplers.plus.device import Device
 from nssbench.samplers.plus.nested import Sizes
 from nssbench.samplers.plus.report import report
-from nssbench.samplers.plus.schedule import Schedule
+from nssbench.samplers.plus.schedule import MAX_DIMENSION_FOR_SWEEPS, Schedule
 from nssbench.samplers.plus.sweep import LAYOUTS
 from nssbench.samplers.plus.windows import MAX_KEPT_MOVES
 from nssbench.samplers.sampler import Sampler
@@ -33,12 +34,14 @@ DEFAULT_LIVE, LIVE_AT_A_TENTH, LIVE_PER_DIMENSION = 750, 60, 6
 class NSSPlus(Sampler):
     """The default sampler: a nested run that finds the posterior, then bridge sampling that measures ln Z.
 
+    Above 32 dimensions a tempered run takes the place of the nested one, if the likelihood has a gradient.
+
     Attributes:
         num_live: The live points, the paper's m. The numbers of chains and climbers grow with it.
         num_delete: How many of them each step replaces, the paper's k; by default two thirds.
         num_scouts: The points that keep small modes alive; by default a third of `num_live`.
         termination: The nested run stops when ln(remaining evidence / evidence so far) is below this.
-        jumps, climbers, refine: False leaves that part out.
+        jumps, climbers, refine, gradients: False leaves that part out.
         max_passes: The most passes through all stages, each with longer chains than the last.
         tolerance: The error of ln Z to stop at, with no more points than that needs.
         slice_form: How a slice step's likelihood calls are laid out on the device.
@@ -55,6 +58,7 @@ class NSSPlus(Sampler):
     # Like a budget, it is no part of a checkpoint's identity, which is made from the repr.
     tolerance: PositiveFloat | None = Field(None, repr=False)
     slice_form: Form = "auto"
+    gradients: bool = True
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:
@@ -65,7 +69,7 @@ class NSSPlus(Sampler):
 
     def space(self, model: Model) -> Model:
         """A uniform prior keeps its own coordinates, as a map to ℝᵈ would only bend the likelihood."""
-        model = model if model.is_box else model.unconstrained or model
+        model = model if model.is_box and not self._may_temper(model) else model.unconstrained or model
         return model.unrolled or model
 
     def resolve(self, model: Model) -> Self:
@@ -74,7 +78,7 @@ class NSSPlus(Sampler):
         return self.model_copy(update={"num_delete": num_delete, "num_scouts": num_scouts})
 
     def forewarnings(self, model: Model) -> list[Notice]:
-        return check_cloud_size("num_live", self.num_live, model.dimension)
+        return [] if self._may_temper(model) else check_cloud_size("num_live", self.num_live, model.dimension)
 
     def stored_points(self) -> float:
         return fewest_points(self.num_live, self.termination) + self.num_live * MAX_KEPT_MOVES / 2
@@ -95,7 +99,7 @@ class NSSPlus(Sampler):
             Sizes(self.num_live, self.num_delete, self.num_scouts),
             self._first_live(model.dimension),
         )
-        switches = self.jumps, self.climbers, self.refine, self.max_passes
+        switches = self.jumps, self.climbers, self.refine, self.max_passes, self.gradients
         schedule = Schedule(device_for, sizes, first_live, self.termination, self.tolerance, *switches)
         trace = run_on_host(schedule, control, saves_the_end=bool(self.tolerance))
         started = time.perf_counter() - compile_seconds()
@@ -104,11 +108,18 @@ class NSSPlus(Sampler):
         result.seconds = Seconds(compile_seconds() - compiled_before, trace.seconds, analysis)
         result.status = "ok" if trace.finished else "budget"
         result.likelihood_evals = trace.counts.pop("likelihood_evals")
+        result.gradient_evals = trace.counts.pop("gradient_evals", 0)
+        if result.diagnostics["first_stage"] == "nested" and self._may_temper(model):
+            result.warnings += check_cloud_size("num_live", self.num_live, model.dimension)
         if result.diagnostics["estimator"] == "bridge":
             # A poor covariance in the nested run has no part in the bridge's estimate.
             trace.counts.pop("thin_steps", None)
         result.diagnostics |= trace.counts
         return result
+
+    def _may_temper(self, model: Model) -> bool:
+        is_large = model.dimension > MAX_DIMENSION_FOR_SWEEPS
+        return self.gradients and self.refine and is_large and has_gradient(model)
 
     def _first_live(self, dimension: int) -> float:
         """The nested run only has to find the posterior, so a loose tolerance needs few points."""

@@ -17,13 +17,20 @@ from nssbench.model.arcs import Arcs, NoArcs
 from nssbench.model.model import Points
 from nssbench.samplers.plus.clusters import find_groups, num_cells_for
 from nssbench.samplers.plus.device import Device
+from nssbench.samplers.plus.frames import Frame
+from nssbench.samplers.plus.glides import FIRST_STEP_SIZE, Gliders
+from nssbench.samplers.plus.goals import Goal
+from nssbench.samplers.plus.ladders import Ladder
 from nssbench.samplers.plus.mixture import Mixture, fit_mixture
 from nssbench.samplers.plus.moves import Chains, Pace, join
 from nssbench.samplers.plus.nested import Nest, Sizes
 from nssbench.samplers.plus.passes import AGREEMENT, LogZ, Pass
+from nssbench.samplers.plus.paths import Journey, PathWindow
 from nssbench.samplers.plus.peaks import Survey
+from nssbench.samplers.plus.summits import find_modes
+from nssbench.samplers.plus.tempering import Tempering
 from nssbench.samplers.plus.triangular import Triangular
-from nssbench.samplers.plus.windows import MIN_JUMPS, Reading, Window
+from nssbench.samplers.plus.windows import MAX_DIMENSION_FOR_SHAPE, MIN_JUMPS, Reading, Window
 
 # Each pass has chains this many times as long as the last.
 GROWTH = 3
@@ -33,16 +40,13 @@ HINT_WEIGHT = 1e-9
 FIRST_MOVES, LEAST_MOVES = 4, 8
 # However few the chains, a window that may end the run gives this many samples.
 MIN_SAMPLES = 500
-# Without a tolerance, a pass stops at the first error below PAR_ERROR × √(the windows' cost / the rest).
-PAR_ERROR, LEAST_ERROR, MOST_ERROR = 0.007, 0.0015, 0.015
-DIFFUSIVE_ERROR = 0.03
-# The moves of all chains after which a pass gives up. It allows more while it is on its way to a tolerance.
-MAX_MOVES, MAX_MOVES_FOR_TOLERANCE = 300_000, 30_000_000
-HOPELESS_WINDOWS, HOPELESS_ERROR = 5, 1.0
 # A mode with less of the mass than this is dropped, once it has been weighed in so many windows.
 LEAST_SHARE, WINDOWS_WITH_ALL_MODES = 1e-4, 2
-# A mixture whose jumps are accepted this often gains little from another fit.
-GOOD_ACCEPTANCE = 0.6
+# Above this dimension a sweep costs more than a glide, and a nested run takes many more steps than tempering.
+MAX_DIMENSION_FOR_SWEEPS = 32
+# A pass turns to annealed paths if its jumps still fail after this many windows beyond the least number,
+# and at once if they are hopeless.
+PATIENCE, HOPELESS_ACCEPTANCE = 2, 0.002
 
 
 @dataclass
@@ -64,7 +68,7 @@ class Schedule:
         device_for: Gives the compiled model for a run of these sizes.
         sizes: The largest that a run may have.
         first_live: The live points that a new run begins with.
-        termination, tolerance, jumps, climbers, refine, max_passes: The sampler's settings.
+        termination, tolerance, jumps, climbers, refine, max_passes, gradients: The sampler's settings.
     """
 
     device_for: Callable[[Sizes], Device]
@@ -76,10 +80,12 @@ class Schedule:
     climbers: bool
     refine: bool
     max_passes: int
+    gradients: bool
 
     state_types = (
         *(State, Sizes, Pass, LogZ, Nest, Window, Reading),
         *(Points, Chains, Pace, Mixture, Triangular, Arcs, NoArcs),
+        *(Tempering, Frame, Gliders, PathWindow, Ladder, Journey),
     )
 
     def init(self, rng: np.random.Generator, counts: Counter[str]) -> State:
@@ -106,47 +112,32 @@ class Schedule:
             return self._end_nest if current.nest.is_done(state.sizes, self.termination) else self._nest
         if self.refine and math.isfinite(current.nested.value):
             if not current.window:
-                return self._survey
+                return self._survey if isinstance(current.nest, Nest) else self._find_summits
             if not current.window.reading:
                 return self._move
             if current.is_unresolved:
                 return None
             if self._sizes_for(current.window, 0.7).num_live > state.sizes.num_live:
                 return self._start_again
-            if self._shortfall(current, counts) > 1 and not self._gives_up(current):
+            goal = Goal(current, counts["likelihood_evals"], self.tolerance)
+            if goal.shortfall > 1 and not goal.is_out_of_reach:
                 return self._go_on
+            if goal.shortfall > 1 and isinstance(current.window, PathWindow):
+                # A longer first stage would not help paths that gave up.
+                return None
         is_last = len(state.passes) >= self.max_passes or current.is_crowded
         return None if is_last or is_confirmed(state.passes) else self._start_pass
 
     def _sizes_for(self, window: Window, margin: float) -> Sizes:
         return self.sizes.shrunk_to(max(margin * LIVE_PER_MODE * window.num_separate_modes(), 2))
 
-    def _shortfall(self, current: Pass, counts: Counter[str]) -> float:
-        """By what factor the window is too short. It is infinite until the bridge has settled."""
-        if not (current.is_settled and current.bridge):
-            return math.inf
-        costs = (
-            counts["likelihood_evals"] - current.exploring_evals,
-            current.exploring_evals - current.first_evals,
-        )
-        par = min(max(PAR_ERROR * math.sqrt(costs[0] / costs[1]), LEAST_ERROR), MOST_ERROR)
-        goal = self.tolerance or (DIFFUSIVE_ERROR if current.is_diffusive else par)
-        # No number of moves takes away the error of rounding.
-        rounding = np.finfo(current.nest.birth.dtype).eps * (abs(current.bridge.value) + 10)
-        ratio = current.bridge.error / max(goal, 2 * float(rounding))
-        return ratio * ratio
-
-    def _gives_up(self, current: Pass) -> bool:
-        assert current.window and current.window.reading
-        is_hopeless = (
-            current.num_windows >= HOPELESS_WINDOWS and current.window.reading.error > HOPELESS_ERROR
-        )
-        limit = MAX_MOVES_FOR_TOLERANCE if self.tolerance and current.is_settled else MAX_MOVES
-        return is_hopeless or current.num_moves >= limit
-
     def _start_pass(self, rng: np.random.Generator, device: Device, state: State) -> None:
         spent = device.counts["likelihood_evals"]
-        state.passes.append(Pass(Nest.start(rng, device, state.sizes, self.jumps), spent))
+        may_temper = self.gradients and self.refine and device.dimension > MAX_DIMENSION_FOR_SWEEPS
+        if may_temper and device.gradient_is_useful(rng, device.draw(rng, device.gradient_size)):
+            state.passes.append(Pass(Tempering.start(rng, device), spent))
+        else:
+            state.passes.append(Pass(Nest.start(rng, device, state.sizes, self.jumps), spent))
 
     def _start_again(self, rng: np.random.Generator, device: Device, state: State) -> None:
         """A small population that has found many modes will have lost others, so a larger one begins."""
@@ -159,7 +150,10 @@ class Schedule:
         state.passes[-1].nest.step(rng, device, state.sizes, GROWTH ** (len(state.passes) - 1))
 
     def _end_nest(self, rng: np.random.Generator, device: Device, state: State) -> None:
-        _, dead = state.passes[-1].nest.table()
+        if isinstance(nest := state.passes[-1].nest, Tempering):
+            state.passes[-1].nested = LogZ(nest.log_zs[-1], nest.error)
+            return
+        _, dead = nest.table()
         run = NestedRun(dead.death, dead.birth, state.sizes.num_live)
         # Simulating the volumes would take as long as a cheap target's whole run.
         state.passes[-1].nested = LogZ(quadrature(run)[0], first_order_error(run))
@@ -167,7 +161,7 @@ class Schedule:
     def _survey(self, rng: np.random.Generator, device: Device, state: State) -> None:
         """Finds the modes and opens the first window. It also starts from where the last pass ended."""
         *earlier, current = state.passes
-        assert current.nested
+        assert current.nested and isinstance(current.nest, Nest)
         points, dead = current.nest.table()
         _, log_weights, _ = quadrature(NestedRun(dead.death, dead.birth, state.sizes.num_live))
         rows = resample(rng, np.arange(len(log_weights)), log_weights, DRAWS_PER_CHAIN * device.size).astype(
@@ -197,33 +191,66 @@ class Schedule:
             positions[: len(rows)],
             device.counts["likelihood_evals"],
         )
+        current.early_draws.append(positions[: device.size])
         pace = Pace(MIN_JUMPS, device.dimension)
         current.window = Window.open(rng, device, mixture, arcs, pool, weights, pace, FIRST_MOVES)
+
+    def _find_summits(self, rng: np.random.Generator, device: Device, state: State) -> None:
+        """Finds the modes of a tempered run, and opens the first window."""
+        current = state.passes[-1]
+        assert isinstance(current.nest, Tempering)
+        modes, arcs = find_modes(rng, device, current.nest, self.climbers)
+        current.is_crowded, current.is_unsaturated = modes.is_crowded, modes.is_unsaturated
+        current.min_windows += modes.has_new_peaks
+        current.exploring_evals = device.counts["likelihood_evals"]
+        start = rng, device, modes.mixture, arcs, modes.pool, modes.weights
+        if device.dimension > MAX_DIMENSION_FOR_SHAPE:
+            current.window = PathWindow.first(*start, FIRST_STEP_SIZE)
+        else:
+            current.window = Window.open(*start, Pace(MIN_JUMPS, 0, FIRST_STEP_SIZE), FIRST_MOVES)
 
     def _move(self, rng: np.random.Generator, device: Device, state: State) -> None:
         current = state.passes[-1]
         assert current.window
         current.window.move(rng, device, self.jumps)
         current.num_moves += len(current.window.accepted)
-        if current.window.reading and current.num_windows <= WINDOWS_WITH_ALL_MODES:
+        if (
+            current.window.reading
+            and current.nested_draws is not None
+            and current.num_windows <= WINDOWS_WITH_ALL_MODES
+        ):
             current.weigh_seen_modes()
 
     def _go_on(self, rng: np.random.Generator, device: Device, state: State) -> None:
         """Lengthens the window if little is lacking or its mixture is good, and else opens a longer one."""
         current = state.passes[-1]
-        window, shortfall = current.window, self._shortfall(current, device.counts)
+        window, goal = current.window, Goal(current, device.counts["likelihood_evals"], self.tolerance)
         assert window and window.reading
-        is_good = current.is_settled and window.acceptance > GOOD_ACCEPTANCE
-        if (is_good or shortfall < 3) and not (current.is_diffusive or window.is_patchy):
-            window.length, window.reading = math.ceil(window.length * min(1.1 * shortfall, 2)), None
+        is_good = current.is_settled and window.is_good
+        if (is_good or goal.shortfall < 3) and not (window.is_diffusive or window.is_patchy):
+            window.length, window.reading = math.ceil(window.length * min(1.1 * goal.shortfall, 2)), None
             return
-        current.earlier.append(LogZ(*window.reading[:2]))
-        current.last_window = window
-        least = max(LEAST_MOVES, math.ceil(4 / 3 * MIN_SAMPLES / len(window.accepted)))
-        length = least if current.num_windows == current.min_windows else 2 * window.length
-        length = FIRST_MOVES if current.num_windows < current.min_windows else length
+        current.close_window()
         least_share = LEAST_SHARE * (current.num_windows > WINDOWS_WITH_ALL_MODES)
-        current.window = window.refitted(rng, device, least_share, length)
+        if isinstance(window, PathWindow):
+            current.window = window.followed(rng, device, least_share, goal.error)
+        elif self._turns_to_paths(rng, device, current):
+            others, current.min_windows = np.vstack(current.early_draws), current.num_windows + 1
+            current.window = PathWindow.after(rng, device, window, others, current.nest.scale)
+        else:
+            least = max(LEAST_MOVES, math.ceil(4 / 3 * MIN_SAMPLES / len(window.accepted)))
+            length = least if current.num_windows == current.min_windows else 2 * window.length
+            length = FIRST_MOVES if current.num_windows < current.min_windows else length
+            current.window = window.refitted(rng, device, least_share, length)
+
+    def _turns_to_paths(self, rng: np.random.Generator, device: Device, current: Pass) -> bool:
+        window = current.window
+        assert window
+        patience = 1 if window.acceptance < HOPELESS_ACCEPTANCE else current.min_windows + PATIENCE
+        if not (self.gradients and self.jumps and window.is_diffusive and current.num_windows > patience):
+            return False
+        is_tempered = isinstance(current.nest, Tempering)
+        return is_tempered or device.gradient_is_useful(rng, window.chains.points.position)
 
 
 def disagreement(passes: list[Pass]) -> float:

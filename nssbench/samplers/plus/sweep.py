@@ -54,6 +54,17 @@ def evaluate(model: Model, arcs: AnyArcs, positions: Array, needed: Array) -> tu
     return points._replace(log_prior=log_prior), is_nan & needed
 
 
+def differentiate(model: Model, arcs: AnyArcs, positions: Array, power: Array) -> Array:
+    """The gradient of the log prior plus `power` times ln L, then those two, flat for one quick transfer."""
+
+    def total(positions: Array) -> tuple[Array, Points]:
+        points, _ = evaluate(model, arcs, positions, jnp.ones(len(positions), bool))
+        return jnp.sum(points.log_prior + power * points.log_likelihood), points
+
+    slopes, points = jax.grad(total, has_aux=True)(positions)
+    return jnp.concatenate([jnp.where(jnp.isfinite(slopes), slopes, 0).ravel(), *points[1:]])
+
+
 class _Lanes(NamedTuple):
     """Slice steps in progress. `left` and `right` are the bracket that remains if all `probes` fail."""
 

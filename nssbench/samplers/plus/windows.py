@@ -4,18 +4,19 @@ The chains run in windows. Within one the mixture is fixed, and between two it i
 """
 
 import math
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from nssbench.metrics.bridge import bridge
+from nssbench.metrics.bridge import asymmetry, bridge
 from nssbench.metrics.weights import systematic
 from nssbench.model.arcs import AnyArcs
 from nssbench.model.model import Points
 from nssbench.samplers.plus.clusters import renumbered
 from nssbench.samplers.plus.device import Device
+from nssbench.samplers.plus.frames import fit_reference, mixture_of
 from nssbench.samplers.plus.mixture import Mixture, fit_mixture, groups_of
 from nssbench.samplers.plus.moves import Chains, Mover, Pace, join
 from nssbench.samplers.plus.sweep import POSTERIOR
@@ -32,7 +33,16 @@ MAX_MODE_ERROR = 1.0
 POOR_ACCEPTANCE = 0.5
 # So it does if the autocorrelation time is above this many moves. Jumps that fit make it under two.
 MAX_RENEWAL_MOVES = 5
-# Such a density needs this many independent draws, and its cost grows as the cube of the dimension.
+# Each chain must give about three independent draws before its start counts as forgotten.
+MAX_MEMORY = 0.35
+# Where jumps are accepted less often than this, chains reach the tails only by diffusion, which is slower
+# than the autocorrelation shows. They must then give five draws.
+DIFFUSIVE_ACCEPTANCE, MAX_DIFFUSIVE_MEMORY = 0.25, 0.2
+# So must chains whose autocorrelation time is this many moves, twice that under jumps that reach everywhere.
+SLOW_MOVES = 3
+# A mixture whose jumps are accepted this often gains little from another fit.
+GOOD_ACCEPTANCE = 0.6
+# Another shape needs this many independent draws, and its cost grows as the cube of the dimension.
 MIN_DRAWS_FOR_SHAPE = 100
 MAX_DIMENSION_FOR_SHAPE = 300
 # A mode this much lighter than the heaviest, whose sweeps leave it this often, is only another's tail.
@@ -48,12 +58,14 @@ class Reading(NamedTuple):
         log_z, error: The evidence, and its Monte Carlo error.
         shares: Each mode's share of it.
         memory: The longest autocorrelation time as a share of the window; 1 if the chains never moved.
+        lag: By how many standard errors the chains lack the high ratios that the proposals find.
     """
 
     log_z: float
     error: float
     shares: np.ndarray
     memory: float
+    lag: float
 
 
 @dataclass
@@ -64,7 +76,7 @@ class Window:
         earlier_shares: Each mode's share of the mass, as it was known before.
         length: The moves to make before the next reading.
         own, proposed: For each move, ln(posterior / proposal density) at the chains and at their proposals.
-        kept, stride: The chains after every `stride` moves.
+        kept, stride, num_offered: The chains at every `stride` of the states that they have offered.
         accepted, num_jumps: Each chain's accepted jumps, and the jumps that every chain has tried.
         exits: Each chain's sweeps that ended in another mode.
         reading: What all the moves say, or None if there are more to make.
@@ -83,6 +95,7 @@ class Window:
     proposed: list[np.ndarray] = field(default_factory=list)
     kept: list[Points] = field(default_factory=list)
     stride: int = 1
+    num_offered: int = 0
     reading: Reading | None = None
 
     @classmethod
@@ -97,29 +110,33 @@ class Window:
         pace: Pace,
         length: int,
     ) -> "Window":
-        """Starts chains from weighted points. A light mode gets more than its share, to be weighed."""
-        modes, _ = mixture.nearest(pool.position)
-        mixture, modes = mixture.take(np.unique(modes)), renumbered(modes)
-        shares = mixture.tally(modes, weights) / weights.sum()
+        """Starts chains from weighted points."""
         least = max(MIN_CHAINS_IN_MODE, min(device.dimension, device.size // 8))
-        size = device.size * math.ceil(1.5 * least * mixture.size / device.size)
-        quotas = least + (size - least * mixture.size) * shares**0.75 / np.sum(shares**0.75)
-        order = np.lexsort([rng.random(len(modes)), modes])
-        rows = order[systematic(rng, (weights * (quotas / shares)[modes])[order], size)]
-        return cls(
-            mixture,
-            arcs,
-            Chains.at(pool.take(rows), mixture),
-            pace,
-            shares,
-            length,
-            *np.zeros((2, size), int),
-        )
+        mixture, rows, shares = spread_chains(rng, mixture, pool, weights, device.size, least)
+        chains = Chains.at(pool.take(rows), mixture)
+        return cls(mixture, arcs, chains, pace, shares, length, *np.zeros((2, len(rows)), int))
 
     @property
     def acceptance(self) -> float:
         """The share of jumps that were accepted."""
         return self.accepted.mean() / max(self.num_jumps, 1)
+
+    @property
+    def is_good(self) -> bool:
+        """Whether another fit would gain little."""
+        return self.acceptance > GOOD_ACCEPTANCE
+
+    @property
+    def is_diffusive(self) -> bool:
+        """Whether jumps fail to renew the chains."""
+        return self.acceptance < DIFFUSIVE_ACCEPTANCE
+
+    @property
+    def has_mixed(self) -> bool:
+        """Whether the chains have forgotten their starts."""
+        assert self.reading
+        is_slow = self.is_diffusive or self.reading.memory * len(self.own) > SLOW_MOVES
+        return self.reading.memory < (MAX_DIFFUSIVE_MEMORY if is_slow else MAX_MEMORY)
 
     @property
     def is_patchy(self) -> bool:
@@ -134,18 +151,35 @@ class Window:
         else:
             accepted, modes = np.zeros_like(self.accepted), np.tile(chains.mode, (MIN_JUMPS, 1))
             _, proposed = mover.propose(rng, chains, modes)
-        chains, has_left = mover.sweep(rng, chains, pace.num_steps)
+        if pace.step_size:
+            chains, has_left, step_size = mover.glide(rng, chains, pace.step_size)
+            pace = pace._replace(step_size=step_size)
+        else:
+            chains, has_left = mover.sweep(rng, chains, pace.num_steps)
         self.chains, self.exits = chains, self.exits + has_left
         least, most = Pace(MIN_JUMPS, 1), max(2 * device.dimension, 4 * MIN_JUMPS)
         self.pace = mover.next_pace(pace, chains.mode, accepted, least, most)
         self.accepted, self.num_jumps = self.accepted + accepted, self.num_jumps + pace.num_jumps
         self.own.append(POSTERIOR(chains.points) - chains.height)
         self.proposed.append(proposed)
-        if len(self.own) % self.stride == 0:
-            self.kept.append(chains.points)
+        self.keep()
+        self.reading = self.read() if len(self.own) == self.length else None
+
+    def restarted(self, shares: np.ndarray, length: int) -> Self:
+        """A window that has the same chains, and has made no move."""
+        accepted, exits = np.zeros((2, len(self.chains.mode)), int)
+        fresh = replace(self, own=[], proposed=[], kept=[], stride=1, num_offered=0, reading=None)
+        return replace(
+            fresh, earlier_shares=shares, length=length, accepted=accepted, exits=exits, num_jumps=0
+        )
+
+    def keep(self) -> None:
+        """Offers the chains' positions as samples, which are thinned to a bounded number."""
+        self.num_offered += 1
+        if self.num_offered % self.stride == 0:
+            self.kept.append(self.chains.points)
         if len(self.kept) > 4 * MAX_KEPT_MOVES // 3:
             self.kept, self.stride = self.kept[1::2], 2 * self.stride
-        self.reading = self.read() if len(self.own) == self.length else None
 
     def draws(self) -> tuple[list[Points], np.ndarray]:
         """The chains at each kept move after the first quarter, and each chain's share of the weight."""
@@ -181,7 +215,11 @@ class Window:
         positions, fitted_owners = pool.position[is_fitted], owners[is_fitted]
         had_shape = [remaining.shapes[group] for group in np.unique(groups[is_fitted])]
         groups = renumbered(groups[is_fitted])
-        mixture = fit_mixture(positions, groups, efficiency)
+        if self.pace.step_size:
+            slopes = device.differentiate(positions, self.arcs, 1.0)[1]
+            mixture = _fit_with_gradients(positions, slopes, groups, fitted_owners, efficiency)
+        else:
+            mixture = fit_mixture(positions, groups, efficiency)
         mixture = mixture.with_radii(*mixture.nearest(positions))
         for group, rows in groups_of(groups):
             acceptance = self.accepted[fitted_owners[rows]].mean() / max(self.num_jumps, 1)
@@ -200,6 +238,10 @@ class Window:
         own, proposed = np.array(self.own[first:]), np.concatenate(self.proposed)
         members = [rows for _, rows in groups_of(self.chains.mode)]
         log_masses, errors = np.array([bridge(own[:, chains], proposed[:, chains]) for chains in members]).T
+        parts = [
+            asymmetry(own[:, chains], proposed[:, chains], log_mass)
+            for chains, log_mass in zip(members, log_masses, strict=True)
+        ]
         # A height includes its mode's weight, which the proposals did not.
         log_masses += np.log(self.mixture.weights)
 
@@ -212,7 +254,30 @@ class Window:
             error = np.hypot(np.linalg.norm(shares[bridged] * errors[bridged]), unknown) / known
         positions = np.array([points.position for points in self.kept[len(self.kept) // 4 :]])
         rounding = np.finfo(positions.dtype).eps * (abs(np.nan_to_num(log_z)) + 10)
-        return Reading(float(log_z), math.hypot(error, rounding), shares, _memory(positions, members, shares))
+        scores = np.concatenate(
+            [np.nan_to_num(part) * share / len(part) for part, share in zip(parts, shares, strict=True)]
+        )
+        lag = float(np.nan_to_num(-scores.mean() / scores.std() * math.sqrt(len(scores))))
+        return Reading(
+            float(log_z), math.hypot(error, rounding), shares, _memory(positions, members, shares), lag
+        )
+
+
+def spread_chains(
+    rng: np.random.Generator, mixture: Mixture, pool: Points, weights: np.ndarray, batch: int, least: int
+) -> tuple[Mixture, np.ndarray, np.ndarray]:
+    """Picks whole batches of chains from weighted points. A light mode gets `least`, so as to be weighed.
+
+    Returns:
+        The modes that hold a point, the chains' rows in the order of their modes, and the modes' shares.
+    """
+    modes, _ = mixture.nearest(pool.position)
+    mixture, modes = mixture.take(np.unique(modes)), renumbered(modes)
+    shares = mixture.tally(modes, weights) / weights.sum()
+    size = batch * math.ceil(1.5 * least * mixture.size / batch)
+    quotas = least + (size - least * mixture.size) * shares**0.75 / np.sum(shares**0.75)
+    order = np.lexsort([rng.random(len(modes)), modes])
+    return mixture, order[systematic(rng, (weights * (quotas / shares)[modes])[order], size)], shares
 
 
 def _memory(positions: np.ndarray, members: list[np.ndarray], shares: np.ndarray) -> float:
@@ -223,6 +288,16 @@ def _memory(positions: np.ndarray, members: list[np.ndarray], shares: np.ndarray
         between, total = draws.mean(axis=0).var(axis=0), draws.var(axis=(0, 1))
         ratios.append(np.divide(between, total, out=np.ones_like(total), where=total > 0))
     return float(np.max(shares @ np.array(ratios)))
+
+
+def _fit_with_gradients(
+    positions: np.ndarray, slopes: np.ndarray, groups: np.ndarray, owners: np.ndarray, efficiency: float
+) -> Mixture:
+    by_chain = [rows[np.argsort(owners[rows], kind="stable")] for _, rows in groups_of(groups)]
+    frames = [fit_reference(positions[rows][None], slopes[rows][None]) for rows in by_chain]
+    counts, dimension = np.bincount(groups), positions.shape[1]
+    # Such a fit is little flattered by its own points, so the radii need no allowance for that.
+    return mixture_of(frames, counts / len(groups), np.maximum(efficiency * counts, 1) * dimension)
 
 
 def _better_shape(positions: np.ndarray, owners: np.ndarray, efficiency: float) -> Triangular | None:

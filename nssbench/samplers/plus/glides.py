@@ -1,0 +1,146 @@
+"""The move of `nss_plus` that uses gradients: a glide, which is one transition of Hamiltonian Monte Carlo.
+
+A leapfrog trajectory keeps volume and is reversible, whatever force drives it. So Metropolis's test makes it
+leave the density invariant even where the gradient is wrong, or is cut to zero for not being finite.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nssbench.model.arcs import AnyArcs
+from nssbench.model.model import Points
+from nssbench.samplers.plus.device import Device
+from nssbench.samplers.plus.frames import Frame
+from nssbench.samplers.plus.sweep import Level
+
+# Each chain's step is a random share of the step size, with a mean of 2/3. So this many step sizes make a
+# quarter turn in a standard normal density, which forgets the start.
+TRAJECTORY = 0.75 * math.pi
+# Near the optimum of 0.65 for a fixed step (Beskos et al. 2013), as the short steps are always accepted.
+WANTED_ACCEPTANCE = 0.75
+FIRST_STEP_SIZE, MAX_STEP_SIZE = 0.3, 1.2
+
+
+class Gliders(NamedTuple):
+    """Points, with the gradient at each of the log prior plus a power of the likelihood."""
+
+    points: Points
+    slopes: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Gliders":
+        return Gliders(self.points.take(rows), self.slopes[rows])
+
+    def where(self, mask: np.ndarray, other: "Gliders") -> "Gliders":
+        """These where `mask` holds, and the other's elsewhere."""
+        pairs = zip((*self.points, self.slopes), (*other.points, other.slopes), strict=True)
+        *points, slopes = (np.where(mask, ours.T, theirs.T).T for ours, theirs in pairs)
+        return Gliders(Points(*points), slopes)
+
+
+class Flow(NamedTuple):
+    """Glides chains, each in the coordinates of its own frame.
+
+    Attributes:
+        device: Evaluates the model.
+        arcs: The turns that periodic coordinates stay within.
+        frames, rows: The frames, and the chains that each one serves.
+        power: That of the likelihood in the density.
+    """
+
+    device: Device
+    arcs: AnyArcs
+    frames: list[Frame]
+    rows: Sequence[slice | np.ndarray]
+    power: float = 1.0
+
+    def at(self, positions: np.ndarray) -> Gliders:
+        return Gliders(*self.device.differentiate(positions, self.arcs, self.power))
+
+    def draw(self, rng: np.random.Generator, count: int) -> Gliders:
+        """A draw for each chain from its frame's Gaussian."""
+        scores = rng.standard_normal((count, self.device.dimension), self.device.dtype)
+        return self.at(self._by_frame(lambda frame, rows: frame.mean + frame.stride(rows), scores))
+
+    def log_ratios(self, gliders: Gliders) -> np.ndarray:
+        """ln(the density / the chain's Gaussian)."""
+        heights = self._heights(gliders)
+        for frame, rows in zip(self.frames, self.rows, strict=True):
+            heights[rows] -= frame.log_density(gliders.points.position[rows])
+        return heights
+
+    def glide(
+        self,
+        rng: np.random.Generator,
+        start: Gliders,
+        step_size: float,
+        max_steps: int,
+        blend: float = 1.0,
+        turns: float = 1.0,
+    ) -> tuple[Gliders, float]:
+        """Moves every chain once.
+
+        Args:
+            rng: The random numbers.
+            start: Where the chains are.
+            step_size: The longest leapfrog step, in a frame's standard deviations.
+            max_steps: The most leapfrog steps.
+            blend: The moves leave density^blend × Gaussian^(1 − blend) invariant.
+            turns: The trajectory's length, in quarter turns.
+
+        Returns:
+            The chains, and their mean chance of acceptance.
+        """
+        (count, dimension), dtype = start.slopes.shape, start.slopes.dtype
+        steps = (step_size * np.sqrt(rng.random((count, 1)))).astype(dtype)
+        if any(frame.stiffness is not None for frame in self.frames):
+            steps = self._by_frame(
+                lambda frame, rows: rows * frame.step_scales(blend), steps * np.ones(dimension, dtype)
+            ).astype(dtype)
+        momenta = rng.standard_normal((count, dimension), dtype)
+        scores = self._by_frame(Frame.scores, start.points.position) if blend < 1 else None
+        share = dtype.type(blend)
+
+        def force(gliders: Gliders) -> np.ndarray:
+            pull = self._by_frame(Frame.force, gliders.slopes)
+            return pull if scores is None else share * pull - dtype.type(1 - blend) * scores
+
+        def energy(gliders: Gliders) -> np.ndarray:
+            tether = 0 if scores is None else (1 - blend) * _squares(scores)
+            return (_squares(momenta) + tether) / 2 - blend * self._heights(gliders)
+
+        end, before = start, energy(start)
+        for index in range(min(math.ceil(turns * TRAJECTORY / step_size), max_steps)):
+            momenta += (steps if index else steps / 2) * force(end)
+            drifts = steps * momenta
+            end = self.at(end.points.position + self._by_frame(Frame.stride, drifts))
+            if scores is not None:
+                scores += drifts
+        momenta += steps / 2 * force(end)
+        chances = np.nan_to_num(np.exp(np.minimum(before - energy(end), 0)))
+        # A chain of zero density says nothing of the step size.
+        acceptance = chances.sum(where=before < np.inf) / max(np.count_nonzero(before < np.inf), 1)
+        return end.where(rng.random(count) < chances, start), float(acceptance)
+
+    def _heights(self, gliders: Gliders) -> np.ndarray:
+        _, log_prior, log_likelihood = gliders.points
+        return Level(-np.inf, self.power)(Points(None, log_prior.astype(float), log_likelihood.astype(float)))
+
+    def _by_frame(self, method: Callable[[Frame, np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+        if len(self.frames) == 1:
+            return method(self.frames[0], values)
+        mapped = np.empty_like(values)
+        for frame, rows in zip(self.frames, self.rows, strict=True):
+            mapped[rows] = method(frame, values[rows])
+        return mapped
+
+
+def adapted(step_size: np.ndarray | float, acceptance: np.ndarray | float) -> np.ndarray:
+    """The next step size: a fifth of this one if nothing was accepted, and 1.7 times it if all was."""
+    return np.minimum(step_size * np.exp(2.1 * (acceptance - np.float64(WANTED_ACCEPTANCE))), MAX_STEP_SIZE)
+
+
+def _squares(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", rows, rows).astype(float)

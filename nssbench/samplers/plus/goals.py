@@ -1,0 +1,82 @@
+"""How precise the last stage of `nss_plus` must be, and when it gives up.
+
+Costs are counted in likelihood calls and never in seconds, so that a seed fixes the result on any machine.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nssbench.samplers.plus.passes import Pass
+from nssbench.samplers.plus.paths import PathWindow
+from nssbench.samplers.plus.windows import MAX_DIFFUSIVE_MEMORY
+
+# Without a tolerance, a pass stops at the first error below PAR_ERROR × √(the windows' cost / the rest).
+PAR_ERROR, LEAST_ERROR, MOST_ERROR = 0.007, 0.0015, 0.015
+DIFFUSIVE_ERROR = 0.03
+# The moves of all chains after which a pass gives up. It allows more while it is on its way to a tolerance.
+MAX_MOVES, MAX_MOVES_FOR_TOLERANCE = 300_000, 30_000_000
+HOPELESS_WINDOWS, HOPELESS_ERROR = 5, 1.0
+# With paths, work is calls × (d + OVERHEAD), and PATH_WORK is about half a minute on a cheap target.
+# Beyond it, the error to stop at grows in step with the work.
+OVERHEAD, PATH_WORK, MAX_WORK = 50, 5e8, 2e10
+PATH_ERROR, MOST_PATH_ERROR = 0.02, 0.25
+# Paths that have not settled give up at this many times the cost of the first two stages.
+MAX_UNSETTLED_COST = 200
+# Up to this work a pass also waits for slow chains, as only they reach a tail that the paths miss.
+PATIENT_WORK = 3 * PATH_WORK
+
+
+class Goal(NamedTuple):
+    """What is asked of a pass that has a reading, once the run has made `num_evals` likelihood calls."""
+
+    current: Pass
+    num_evals: int
+    tolerance: float | None
+
+    @property
+    def error(self) -> float:
+        """The error of ln Z to stop at."""
+        window = self.current.window
+        if self.tolerance:
+            return self.tolerance
+        if isinstance(window, PathWindow):
+            return min(PATH_ERROR * max(self._work / PATH_WORK, 1), MOST_PATH_ERROR)
+        if window and window.is_diffusive:
+            return DIFFUSIVE_ERROR
+        return min(max(PAR_ERROR * math.sqrt(self._cost_ratio), LEAST_ERROR), MOST_ERROR)
+
+    @property
+    def shortfall(self) -> float:
+        """By what factor the window is too short. It is infinite until the bridge has settled."""
+        window, bridge = self.current.window, self.current.bridge
+        if not (self.current.is_settled and bridge and window and window.reading):
+            return math.inf
+        # No number of moves takes away the error of rounding.
+        rounding = float(np.finfo(window.chains.points.position.dtype).eps) * (abs(bridge.value) + 10)
+        is_patient = isinstance(window, PathWindow) and self._work < PATIENT_WORK and not self.tolerance
+        slowness = is_patient * window.reading.memory / MAX_DIFFUSIVE_MEMORY
+        return max((bridge.error / max(self.error, 2 * rounding)) ** 2, slowness)
+
+    @property
+    def is_out_of_reach(self) -> bool:
+        """Whether the pass should give up."""
+        current, window = self.current, self.current.window
+        assert window and window.reading
+        if isinstance(window, PathWindow):
+            is_adrift = not current.is_settled and self._cost_ratio > MAX_UNSETTLED_COST
+            return is_adrift or self._work > MAX_WORK
+        is_hopeless = current.num_windows >= HOPELESS_WINDOWS and window.reading.error > HOPELESS_ERROR
+        limit = MAX_MOVES_FOR_TOLERANCE if self.tolerance and current.is_settled else MAX_MOVES
+        return is_hopeless or current.num_moves >= limit
+
+    @property
+    def _cost_ratio(self) -> float:
+        """The windows' calls over those of the stages before them."""
+        current = self.current
+        return (self.num_evals - current.exploring_evals) / (current.exploring_evals - current.first_evals)
+
+    @property
+    def _work(self) -> int:
+        return (self.num_evals - self.current.exploring_evals) * (len(self.current.nest.scale) + OVERHEAD)

@@ -1,0 +1,97 @@
+"""The rungs of a path from a Gaussian to the posterior, and how they are spaced."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit
+
+from nssbench.metrics.weights import systematic
+from nssbench.samplers.plus.glides import FIRST_STEP_SIZE, Flow, Gliders, adapted
+from nssbench.samplers.plus.tempering import next_beta
+
+# Short glides on many rungs waste less than long ones on few, as slow directions settle on the lower rungs.
+MAX_STEPS = 8
+PILOT_ESS, PILOT_GLIDES, MAX_PILOT_RUNGS = 0.7, 3, 2000
+# This share of the rungs stays where it was, so that one noisy window cannot empty a stretch.
+INERTIA = 0.2
+
+
+@dataclass
+class Ladder:
+    """The densities Gaussian^(1 − β) × posterior^β that a path goes through.
+
+    Attributes:
+        betas: They rise from 0 to 1.
+        step_sizes: The glides' at each β. No glide is taken at either end.
+        acceptances, visits: The sum of the acceptance rates at each β, and the glides that were taken there.
+        gaps: The sum of the spreads of the log weight that each rise of β has added.
+    """
+
+    betas: np.ndarray
+    step_sizes: np.ndarray
+    acceptances: np.ndarray
+    visits: np.ndarray
+    gaps: np.ndarray
+
+    @classmethod
+    def of(cls, betas: np.ndarray, step_sizes: np.ndarray) -> "Ladder":
+        return cls(betas, step_sizes, np.zeros_like(betas), np.zeros_like(betas), np.zeros(len(betas) - 1))
+
+    @classmethod
+    def from_pilot(cls, rng: np.random.Generator, flow: Flow, count: int) -> "Ladder":
+        """Anneals draws of the Gaussians, and chooses each rung as it goes."""
+        gliders, betas, step_sizes = flow.draw(rng, count), [0.0], [FIRST_STEP_SIZE]
+        members = [np.arange(count)[rows] for rows in flow.rows]
+        while len(betas) < MAX_PILOT_RUNGS:
+            log_ratios = _centred(flow.log_ratios(gliders), flow.rows)
+            if (beta := next_beta(betas[-1], log_ratios, PILOT_ESS)) == 1:
+                break
+            # Without resampling, the chains that lag would hold the step size down, and then all would lag.
+            weights = np.exp(np.clip((beta - betas[-1]) * log_ratios, -100, 100))
+            parents = [rows[systematic(rng, weights[rows], len(rows))] for rows in members]
+            gliders = gliders.take(np.concatenate(parents))
+            step_size = step_sizes[-1]
+            for _ in range(PILOT_GLIDES):
+                gliders, acceptance = flow.glide(rng, gliders, step_size, MAX_STEPS, beta)
+                step_size = float(adapted(step_size, acceptance))
+            betas.append(beta)
+            step_sizes.append(step_size)
+        # Two rungs between the ends are the fewest that can be spaced again.
+        added = np.linspace(betas[-1], 1, 4)[1:]
+        return cls.of(np.append(betas, added), np.append(step_sizes, np.full(3, step_sizes[-1])))
+
+    @property
+    def size(self) -> int:
+        """The number of rises of β."""
+        return len(self.gaps)
+
+    def rise(self, rung: int, flow: Flow, gliders: Gliders) -> np.ndarray:
+        """Returns what the rise from this rung to the next adds to the paths' log weights, and notes it."""
+        added = (self.betas[rung + 1] - self.betas[rung]) * flow.log_ratios(gliders)
+        offsets = _centred(added, flow.rows)
+        if len(finite := offsets[np.isfinite(offsets)]):
+            # A stray path counts for no more than a nat.
+            self.gaps[rung] += math.sqrt(np.mean(np.minimum(np.square(finite), 1)))
+        return added
+
+    def respaced(self, size: int) -> "Ladder":
+        """A ladder of this size, on which each rise adds as much spread, by what this one has seen."""
+        lengths = np.append(0, np.cumsum(self.gaps + INERTIA * self.gaps.mean() + 1e-12))
+        wanted, inner = np.linspace(0, lengths[-1], size + 1), slice(1, -1)
+        # Between rungs, β goes geometrically near either end.
+        betas = np.where(
+            (wanted > lengths[1]) & (wanted < lengths[-2]),
+            expit(np.interp(wanted, lengths[inner], logit(self.betas[inner]))),
+            np.interp(wanted, lengths, self.betas),
+        )
+        step_sizes = adapted(self.step_sizes[inner], self.acceptances[inner] / self.visits[inner])
+        return Ladder.of(betas, np.exp(np.interp(wanted, lengths[inner], np.log(step_sizes))))
+
+
+def _centred(values: np.ndarray, groups: Sequence[slice | np.ndarray]) -> np.ndarray:
+    """The values less their group's upper median, as the groups are in modes of different masses."""
+    middles = [np.sort(values[rows])[len(values[rows]) // 2] for rows in groups]
+    offsets = np.concatenate([values[rows] - middle for rows, middle in zip(groups, middles, strict=True)])
+    return np.where(np.isfinite(offsets), offsets, -np.inf)

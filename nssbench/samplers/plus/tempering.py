@@ -1,0 +1,155 @@
+"""The first stage in many dimensions: tempered SMC with glides, in place of the nested run.
+
+The live points are reweighted and resampled, so they give ln Z, but lose their variety where a barrier rises.
+The scouts go their own ways, and keep it. The metric is fitted to the scouts alone.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.special import logsumexp, softmax
+
+from nssbench.metrics.weights import systematic
+from nssbench.model.model import Points
+from nssbench.samplers.nested.loop import Dead
+from nssbench.samplers.plus.device import Device
+from nssbench.samplers.plus.frames import Frame, fit_metric
+from nssbench.samplers.plus.glides import FIRST_STEP_SIZE, Flow, Gliders, adapted
+from nssbench.samplers.plus.moves import join
+from nssbench.samplers.plus.nested import Sizes, first_points
+
+KEPT_ESS = 0.5
+# Chains glide until the rank correlation of their likelihoods with those at the start is below this.
+MAX_MEMORY = 0.3
+MIN_GLIDES, MAX_GLIDES, MAX_STEPS = 2, 8, 16
+# A scout this far below the median scout's weight may give way to a copy of another.
+HOPELESS_NATS = 10.0
+SMOOTHED_POINTS = 15
+
+
+@dataclass
+class Tempering:
+    """A tempered run in progress.
+
+    Attributes:
+        populations, betas, log_zs: The live points at each inverse temperature so far, and ln Z there.
+        ancestors: Each live point's prior draw.
+        scouts, scout_log_weights: The points that keep the variety, and their importance weights.
+        scale: The prior's interquartile range in each coordinate.
+        metric, step_size: Those of the next glide.
+    """
+
+    populations: list[Points]
+    betas: list[float]
+    log_zs: list[float]
+    ancestors: np.ndarray
+    scouts: Points
+    scout_log_weights: np.ndarray
+    scale: np.ndarray
+    metric: Frame
+    step_size: float = FIRST_STEP_SIZE
+
+    @classmethod
+    def start(cls, rng: np.random.Generator, device: Device) -> "Tempering":
+        """Draws one batch of live points and one of scouts from the prior."""
+        size = device.gradient_size
+        points, _, scale = first_points(rng, device, 2 * size, 0)
+        live, scouts = map(points.take, np.split(np.arange(2 * size), 2))
+        metric = Frame.of(np.median(scouts.position, axis=0), scale, device.dtype)
+        return cls([live], [0.0], [0.0], np.arange(size), scouts, np.zeros(size), scale, metric)
+
+    @property
+    def error(self) -> float:
+        """The error of ln Z, from the live points' ancestors (Chan and Lai 2013). It never exceeds 1."""
+        return float(np.linalg.norm(np.bincount(self.ancestors)) / len(self.ancestors))
+
+    def is_done(self, sizes: Sizes, termination: float) -> bool:
+        return self.betas[-1] == 1
+
+    def step(self, rng: np.random.Generator, device: Device, sizes: Sizes, rounds: int) -> None:
+        """Goes to the next temperature, and glides there `rounds` times as long as seems needed."""
+        live, size = self.populations[-1], len(self.ancestors)
+        beta = next_beta(self.betas[-1], live.log_likelihood, KEPT_ESS)
+        log_weights = (beta - self.betas[-1]) * live.log_likelihood.astype(float)
+        parents = systematic(rng, softmax(log_weights), size)
+        scouts = self._pruned_scouts(rng, beta - self.betas[-1]) or live.take(parents)
+
+        positions = join(live.take(parents), scouts).position
+        flow = Flow(device, device.arcs_around(positions), [self.metric], [slice(None)], beta)
+        start = gliders = flow.at(flow.arcs.fold(positions))
+        visited, num_glides = list[Gliders](), rounds * MAX_GLIDES
+        while len(visited) < num_glides:
+            gliders, acceptance = flow.glide(rng, gliders, self.step_size, MAX_STEPS)
+            self.step_size = float(adapted(self.step_size, acceptance))
+            visited.append(gliders.take(np.arange(size, 2 * size)))
+            if _rank_correlation(start.points.log_likelihood, gliders.points.log_likelihood) < MAX_MEMORY:
+                num_glides = min(num_glides, rounds * max(len(visited), MIN_GLIDES))
+        positions = np.array([each.points.position for each in visited])
+        self.metric = fit_metric(positions, np.array([each.slopes for each in visited]))
+        self.scouts, self.ancestors = visited[-1].points, self.ancestors[parents]
+        self.populations.append(gliders.points.take(np.arange(size)))
+        self.betas.append(beta)
+        self.log_zs.append(self.log_zs[-1] + float(logsumexp(log_weights)) - math.log(size))
+
+    def table(self) -> tuple[Dead, int]:
+        """The run laid out as a nested run, for the tools that read one, and its number of prior draws.
+
+        All populations together are an importance sample of the prior, which gives the volume above each
+        point. Births are placed so that the number of live points shrinks the volume at that rate.
+        """
+        points, size = join(*self.populations), len(self.ancestors)
+        points = points.take(np.argsort(points.log_likelihood, kind="stable"))
+        num_excluded = np.count_nonzero(np.isneginf(points.log_likelihood))
+        # A refused glide leaves copies, and a nested run would take their tie for a plateau.
+        levels, rows, copies = np.unique(
+            points.log_likelihood[num_excluded:], return_index=True, return_counts=True
+        )
+        log_masses = np.log(copies) - logsumexp(
+            np.outer(levels.astype(float), self.betas) - self.log_zs, axis=1
+        )
+        log_volumes = np.logaddexp.accumulate(log_masses[::-1])[::-1]
+        shrinkage = uniform_filter1d(-np.diff(log_volumes, append=log_volumes[-1] - 1), SMOOTHED_POINTS)
+        # The live points can fall by only one at each death, and there are none after the last.
+        order = np.arange(len(levels))
+        arrived = np.minimum(np.maximum(np.round(1 / shrinkage), 1) + order, len(levels)).astype(int)
+        arrived = np.minimum.accumulate(arrived[::-1])[::-1]
+        birth = np.repeat(np.append(-np.inf, levels[:-1]), np.diff(arrived, prepend=0)).astype(levels.dtype)
+        num_lost = min(round(arrived[0] * num_excluded / max(size - num_excluded, 1)), num_excluded)
+        kept = points.take(np.append(np.arange(num_lost), num_excluded + rows))
+        birth = np.append(np.full(num_lost, -np.inf, birth.dtype), birth)
+        return Dead(kept.position, kept.log_likelihood, birth), int(num_lost + arrived[0])
+
+    def _pruned_scouts(self, rng: np.random.Generator, rise: float) -> Points | None:
+        """Resamples only the hopeless scouts. There may be none that the likelihood allows."""
+        log_weights = self.scout_log_weights + rise * self.scouts.log_likelihood.astype(float)
+        if not (is_allowed := np.isfinite(log_weights)).any():
+            return None
+        log_odds = np.minimum(log_weights - np.median(log_weights[is_allowed]) + HOPELESS_NATS, 0)
+        rows = systematic(rng, np.exp(log_odds), len(log_odds))
+        self.scout_log_weights = (log_weights - log_odds)[rows]
+        return self.scouts.take(rows)
+
+
+def next_beta(beta: float, log_ratios: np.ndarray, kept_ess: float) -> float:
+    """The power, at most 1, to which raising these ratios keeps that share of the effective sample size."""
+    values = log_ratios[np.isfinite(log_ratios)].astype(float)
+    values -= values.max(initial=-np.inf)
+
+    def is_kept(rise: float) -> bool:
+        weights = np.exp(rise * values)
+        return bool(weights.sum() ** 2 >= kept_ess * len(values) * (weights @ weights))
+
+    if is_kept(1 - beta):
+        return 1.0
+    # The search is in the log, as a wide prior's first steps are tiny.
+    low, high = math.log(max(1e-12 * beta, 1e-300)), math.log(1 - beta)
+    for _ in range(16):
+        middle = (low + high) / 2
+        low, high = (middle, high) if is_kept(math.exp(middle)) else (low, middle)
+    return beta + math.exp(low)
+
+
+def _rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
+    return float(np.corrcoef(first.argsort().argsort(), second.argsort().argsort())[0, 1])

@@ -1,0 +1,234 @@
+"""The parts of nss_plus that use gradients: glides, annealed paths, the fits, and whole runs."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.scipy.stats import norm
+from scipy import integrate, special, stats
+from tensorflow_probability.substrates.jax import distributions as tfd
+
+import nssbench
+from nssbench.metrics.bridge import asymmetry, bridge
+from nssbench.metrics.evidence import evidence
+from nssbench.metrics.modes import mode_weight_error
+from nssbench.model.arcs import NO_ARCS
+from nssbench.model.model import Model
+from nssbench.samplers.plus import summits
+from nssbench.samplers.plus.device import Device
+from nssbench.samplers.plus.frames import Frame, fit_reference
+from nssbench.samplers.plus.glides import Flow
+from nssbench.samplers.plus.ladders import Ladder
+from nssbench.samplers.plus.mixture import Mixture
+from nssbench.samplers.plus.moves import Chains, Mover, Pace
+from nssbench.samplers.plus.paths import PathWindow
+from nssbench.samplers.plus.sweep import POSTERIOR
+from nssbench.targets.synthetic.mixtures import gaussian_mixture
+
+NUM_CHAINS, MIN_P_VALUE, FLOAT = 8000, 1e-4, np.dtype("float32")
+SMALL = {"num_live": 200}
+
+
+def log_prior(point):
+    return -0.5 * (point[0] ** 2 + point[1] ** 2)
+
+
+def log_likelihood(point):
+    return -((point[0] - 0.5) ** 2) - 3 * (point[1] - 0.6 * point[0] ** 2) ** 2
+
+
+DEVICE = Device(
+    Model(2, FLOAT, lambda key: jax.random.normal(key, (2,)), log_prior, log_likelihood),
+    4 * NUM_CHAINS,
+    "flat",
+)
+# Two unlike modes whose border cuts through the density, and whose Gaussians fit it badly.
+AXES = np.array([[[0.6, 0.3], [0.0, 0.5]], [[0.25, -0.1], [0.0, 0.3]]])
+MIXTURE = Mixture.of_gaussians(np.array([0.7, 0.3]), np.array([[0, 0], [0.6, 0.3]]), AXES, np.full(2, 100))
+FRAME = Frame.of_mode(MIXTURE, 0, FLOAT)._replace(stiffness=np.array([1.0, 9.0]))
+
+
+def exact_draws(size, seed, log_density=lambda x: log_prior(x.T) + log_likelihood(x.T)):
+    """By rejection from the prior, which bounds each of the densities here."""
+    rng = np.random.default_rng(seed)
+    positions = rng.normal(size=(12 * size, 2)).astype(FLOAT)
+    return positions[np.log(rng.random(12 * size)) < log_density(positions) - log_prior(positions.T)][:size]
+
+
+def p_value(positions, *log_density):
+    exact = exact_draws(10 * NUM_CHAINS, 1, *log_density)
+    return stats.ks_2samp(positions, exact, method="asymp").pvalue.min()
+
+
+def exact_chains():
+    chains = Chains.at(DEVICE.evaluate(exact_draws(NUM_CHAINS, 0), NO_ARCS)[0], MIXTURE)
+    return chains.take(np.argsort(chains.mode, kind="stable"))
+
+
+@pytest.mark.parametrize(("power", "blend"), [(0.5, 1.0), (1.0, 0.4)])
+def test_a_glide_leaves_a_tempered_or_a_blended_density_invariant(power, blend):
+    def log_density(x):
+        gaussian = -np.square(FRAME.scores(x)).sum(axis=1) / 2
+        return blend * (log_prior(x.T) + power * log_likelihood(x.T)) + (1 - blend) * gaussian
+
+    flow, rng = Flow(DEVICE, NO_ARCS, [FRAME], [slice(None)], power), np.random.default_rng(0)
+    start = end = flow.at(exact_draws(NUM_CHAINS, 0, log_density))
+    for _ in range(10):
+        end, acceptance = flow.glide(rng, end, 2.0, 8, blend)
+    # Many glides are refused at this step size, so the test of Metropolis matters.
+    assert 0.2 < acceptance < 0.9
+    assert p_value(end.points.position, log_density) > MIN_P_VALUE
+    assert abs(np.corrcoef(start.points.position[:, 0], end.points.position[:, 0])[0, 1]) < 0.3
+
+
+def test_glides_that_are_confined_to_modes_leave_the_posterior_invariant():
+    mover, rng, chains = Mover(DEVICE, POSTERIOR, NO_ARCS, MIXTURE), np.random.default_rng(0), exact_chains()
+    for _ in range(10):
+        chains, has_left, _ = mover.glide(rng, chains, 0.8)
+    assert 0.02 < has_left.mean() < 0.9
+    assert p_value(chains.points.position) > MIN_P_VALUE
+
+
+def test_jumps_along_paths_leave_the_posterior_invariant_and_their_bridge_is_right(monkeypatch):
+    monkeypatch.setattr("nssbench.samplers.plus.paths.MIN_GLIDES", 1)
+    frames = [Frame.of_mode(MIXTURE, mode, FLOAT) for mode in (0, 0, 1, 1)]
+    ladder, rng = Ladder.of(np.array([0, 0.2, 0.6, 1]), np.full(4, 1.0)), np.random.default_rng(0)
+    parts = MIXTURE, NO_ARCS, exact_chains(), Pace(1, 0, 0.01), np.full(2, 0.5), 6
+    window = PathWindow(*parts, *np.zeros((2, NUM_CHAINS), int), frames=frames, num_fitted=1, ladder=ladder)
+    while not window.reading:
+        window.move(rng, DEVICE, True)
+    mass, _ = integrate.dblquad(
+        lambda y, x: math.exp(log_prior((x, y)) + log_likelihood((x, y))), -6, 6, -6, 6
+    )
+    assert 0.2 < window.acceptance < 0.9
+    assert p_value(window.chains.points.position) > MIN_P_VALUE
+    assert abs(window.reading.log_z - math.log(mass)) < 4 * window.reading.error < 0.05
+
+
+@pytest.mark.parametrize(("shortfall", "is_seen"), [(0.0, False), (1.0, True)])
+def test_chains_that_lag_are_seen(shortfall, is_seen):
+    rng = np.random.default_rng(0)
+    own, proposed = rng.normal(2 - shortfall, 2, (4, 500)), rng.normal(-2, 2, (4, 500))
+    parts = asymmetry(own, proposed, bridge(own, proposed).log_z)
+    assert (abs(stats.ttest_1samp(parts, 0).statistic) > 4) == is_seen
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(2, 12))
+def test_a_gaussian_is_fitted_exactly_from_points_that_do_not_follow_it(seed, dimension):
+    rng = np.random.default_rng(seed)
+    axes = stats.ortho_group.rvs(dimension, random_state=rng) * rng.lognormal(0, 1, (dimension, 1))
+    exact = Frame.of(rng.normal(size=dimension), axes, np.dtype(float))
+    # The chains that choose between the fits follow it, and those that they are fitted to are off its centre.
+    scores = rng.normal(size=(40, 12, dimension)) + (np.arange(12) >= 2)[:, None]
+    frame = fit_reference(exact.mean + scores @ axes, -scores @ exact.whitener.T)
+    np.testing.assert_allclose(
+        frame.log_density(exact.mean + scores[0] @ axes),
+        exact.log_density(exact.mean + scores[0] @ axes),
+        atol=0.05,
+    )
+
+
+DIMENSION = 36
+OBSERVED = np.linspace(-1, 1, DIMENSION, dtype=FLOAT)
+NORMAL_PRIOR = tfd.Sample(tfd.Normal(0.0, 1.0), DIMENSION)
+NORMAL_LOG_Z = stats.norm.logpdf(OBSERVED, 0, math.hypot(1, 0.2)).sum()
+
+
+def normal_likelihood(x):
+    return norm.logpdf(OBSERVED, x, 0.2).sum()
+
+
+def test_many_dimensions_are_tempered_and_the_result_still_holds_a_nested_run():
+    run = nssbench.run(nssbench.Target(NORMAL_PRIOR, normal_likelihood), **SMALL)
+    assert (run.warnings, run.diagnostics["first_stage"]) == ([], "tempered")
+    assert abs(run.log_z - NORMAL_LOG_Z) < 4 * run.log_z_error < 0.05
+    assert 0 < run.gradient_evals < run.likelihood_evals
+    nested = evidence(run.nested_run())
+    assert nested.log_z == run.diagnostics["nested_log_z"]
+    assert abs(nested.log_z - NORMAL_LOG_Z) < 3 * nested.error < 10
+    assert run.to_anesthetic().logZ() == pytest.approx(nested.log_z, abs=2 * nested.error)
+
+
+with_zero_gradient = jax.custom_jvp(normal_likelihood)
+with_zero_gradient.defjvps(lambda tangent, value, x: 0 * tangent[0])
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "settings"),
+    [(with_zero_gradient, {}), (normal_likelihood, {"gradients": False})],
+)
+def test_a_gradient_that_is_useless_or_unwanted_leaves_the_nested_run(likelihood, settings):
+    run = nssbench.run(nssbench.Target(NORMAL_PRIOR, likelihood), tolerance=0.1, **settings)
+    assert run.diagnostics["first_stage"] == "nested"
+    assert (run.gradient_evals == 0) == bool(settings)
+    assert abs(run.log_z - NORMAL_LOG_Z) < 4 * run.log_z_error < 0.4
+
+
+def unlike_modes(count):
+    rng = np.random.default_rng(0)
+    variances = rng.lognormal(0, 0.4, (count, DIMENSION, 1)) * np.eye(DIMENSION)
+    return gaussian_mixture(
+        "modes", rng.uniform(-30, 30, (count, DIMENSION)), variances, rng.dirichlet([3] * count)
+    )
+
+
+def test_climbers_find_every_mode_in_many_dimensions():
+    target = unlike_modes(4)
+    run = nssbench.run(nssbench.Target(target.prior, target.log_likelihood), **SMALL)
+    assert run.warnings == []
+    assert abs(run.log_z - target.truth.log_z) < 4 * run.log_z_error < 0.06
+    assert mode_weight_error(run.samples, run.log_weights, *target.modes) < 4 * run.log_z_error
+
+
+def test_a_search_that_ends_while_it_still_finds_modes_is_a_warning(monkeypatch):
+    distinct = summits._Search._distinct
+
+    def each_reached_once(*arguments):
+        peaks, visits = distinct(*arguments)
+        return peaks, np.ones_like(visits)
+
+    monkeypatch.setattr(summits._Search, "_distinct", each_reached_once)
+    monkeypatch.setattr(summits, "LAST_BATCHES", summits.FIRST_BATCHES)
+    target = unlike_modes(4)
+    run = nssbench.run(nssbench.Target(target.prior, target.log_likelihood), tolerance=0.1, **SMALL)
+    assert [warning.code for warning in run.warnings] == ["modes_unsaturated"]
+
+
+def test_a_narrow_phase_in_many_dimensions_is_found():
+    def likelihood(x):
+        return jnp.logaddexp(norm.logpdf(x, 0, 0.3).sum(), norm.logpdf(x, 0, 0.03).sum())
+
+    run = nssbench.run(nssbench.Target(NORMAL_PRIOR, likelihood), **SMALL)
+    log_z = special.logsumexp(DIMENSION * stats.norm.logpdf(0, 0, np.hypot(1, [0.3, 0.03])))
+    assert run.warnings == []
+    assert abs(run.log_z - log_z) < 4 * run.log_z_error < 0.06
+
+
+def rotated_wells():
+    axes = np.float32(stats.ortho_group.rvs(DIMENSION, random_state=0))
+
+    def log_well(x):
+        return 0.3 * x - (x**2 - 1.5) ** 2
+
+    log_z = DIMENSION * math.log(integrate.quad(lambda x: math.exp(log_well(x)), -5, 5)[0])
+    return nssbench.Target.from_log_density(
+        lambda x: log_well(x @ axes).sum(), dimension=DIMENSION, scale=2.0
+    ), log_z
+
+
+def test_paths_measure_wells_that_no_density_fits_and_resume_to_the_same_result(tmp_path):
+    (target, log_z), options = rotated_wells(), {"tolerance": 0.15, "num_live": 100}
+    whole = nssbench.run(target, **options)
+    assert (whole.warnings, whole.diagnostics["estimator"], whole.diagnostics["num_rungs"] > 1) == (
+        [],
+        "bridge",
+        True,
+    )
+    assert abs(whole.log_z - log_z) < 4 * whole.log_z_error < 0.6
+    options["checkpoint"] = tmp_path / "run.zip"
+    assert nssbench.run(target, max_evals=int(0.9 * whole.likelihood_evals), **options).status == "budget"
+    assert nssbench.run(target, **options).log_z == whole.log_z
