@@ -28,6 +28,7 @@ MAX_MODES = 128
 MIN_GRADIENT_BATCH = 48
 # A gradient is tried over this share of the way from one point to another.
 PROBE_SHARE = 0.003
+MIN_ALLOWED_SHARE = 0.25
 
 
 class Device:
@@ -91,7 +92,8 @@ class Device:
     def gradient_is_useful(self, rng: np.random.Generator, positions: np.ndarray) -> bool:
         """Whether there is a gradient that foretells ln L's change over a short step from most points.
 
-        One that is NaN, or that JAX takes as zero through a rounding or a look-up, does not.
+        One that is NaN, or that JAX takes as zero through a rounding or a look-up, does not. Nor is one
+        of use where the likelihood excludes most of the points.
         """
         if not self.has_gradient:
             return False
@@ -101,7 +103,8 @@ class Device:
         before, after = np.split(points.log_likelihood.astype(float), 2)
         foretold = np.einsum("ij,ij->i", np.add(*np.split(slopes - prior_slopes, 2)), steps) / 2
         is_right = np.abs(after - before - foretold) < np.abs(after - before) / 2
-        return bool(2 * is_right.sum() > np.isfinite(after - before).sum())
+        num_allowed = np.isfinite(after - before).sum()
+        return bool(2 * is_right.sum() > num_allowed >= MIN_ALLOWED_SHARE * len(positions))
 
     def log_posterior(self, positions: np.ndarray) -> np.ndarray:
         """The unnormalised posterior in float64, at positions in any turn of a periodic coordinate."""

@@ -115,7 +115,9 @@ class Flow(NamedTuple):
         for index in range(min(math.ceil(turns * TRAJECTORY / step_size), max_steps)):
             momenta += (steps if index else steps / 2) * force(end)
             drifts = steps * momenta
-            end = self.at(end.points.position + self._by_frame(Frame.stride, drifts))
+            positions = end.points.position + self._by_frame(Frame.stride, drifts)
+            # A periodic coordinate goes round its circle, unless a Gaussian ties it to one turn.
+            end = self.at(self.arcs.fold(positions) if scores is None else positions)
             if scores is not None:
                 scores += drifts
         momenta += steps / 2 * force(end)

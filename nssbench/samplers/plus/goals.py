@@ -24,6 +24,8 @@ OVERHEAD, PATH_WORK, MAX_WORK = 50, 5e8, 2e10
 PATH_ERROR, MOST_PATH_ERROR = 0.02, 0.25
 # Paths that have not settled give up at this many times the cost of the first two stages.
 MAX_UNSETTLED_COST = 200
+# So do paths that are still rough after this many windows, in which they could have grown 4000-fold.
+MAX_ROUGH_WINDOWS = 6
 # Up to this work a pass also waits for slow chains, as only they reach a tail that the paths miss.
 PATIENT_WORK = 3 * PATH_WORK
 
@@ -66,7 +68,10 @@ class Goal(NamedTuple):
         assert window and window.reading
         if isinstance(window, PathWindow):
             is_adrift = not current.is_settled and self._cost_ratio > MAX_UNSETTLED_COST
-            return is_adrift or self._work > MAX_WORK
+            is_rough = (
+                current.num_path_windows >= MAX_ROUGH_WINDOWS and window.reading.error > MOST_PATH_ERROR
+            )
+            return is_adrift or is_rough or self._work > MAX_WORK
         is_hopeless = current.num_windows >= HOPELESS_WINDOWS and window.reading.error > HOPELESS_ERROR
         limit = MAX_MOVES_FOR_TOLERANCE if self.tolerance and current.is_settled else MAX_MOVES
         return is_hopeless or current.num_moves >= limit

@@ -22,6 +22,8 @@ GOOD_ERROR = 0.1
 SEEN_SHARE = 0.25
 # A first window that fits badly can be wrong about a mode's share by a factor of hundreds.
 LEAST_EARLY_SHARE = 1e-5
+# In so many windows, paths can grow to 16 times the pilot's length.
+TRIAL_WINDOWS = 3
 
 
 class LogZ(NamedTuple):
@@ -50,6 +52,7 @@ class Pass:
         early_draws: Positions in every mode that was found, which a later window may weigh wrongly and lose.
         seen_share: The share of the bridge's mass in the modes that the nested run has seen.
         window, last_window: The current window, and the one before it.
+        before_paths, num_path_windows: The last plain window before any paths, and the windows of paths.
         num_moves: The moves of all windows' chains together.
         min_windows: The first window to be believed. New peaks start from a guess, and need one more.
         earlier: The estimates of the windows before.
@@ -66,6 +69,8 @@ class Pass:
     seen_share: float = 1.0
     window: Window | None = None
     last_window: Window | None = None
+    before_paths: Window | None = None
+    num_path_windows: int = 0
     num_moves: int = 0
     min_windows: int = 2
     earlier: list[LogZ] = field(default_factory=list)
@@ -122,12 +127,21 @@ class Pass:
             bridge if bridge and self.nested and bridge.error < max(self.nested.error, GOOD_ERROR) else None
         )
 
+    @property
+    def paths_have_failed(self) -> bool:
+        """Whether paths stay rough where a plain bridge was not, as when no Gaussian suits heavy tails."""
+        plain, now = self.before_paths, self.window
+        if not (plain and plain.reading and now and now.reading and self.num_path_windows >= TRIAL_WINDOWS):
+            return False
+        return plain.reading.error < GOOD_ERROR and not now.reading.error < 2 * GOOD_ERROR
+
     def close_window(self) -> None:
         """Files the window's reading among the earlier ones."""
         window = self.window
         assert window and window.reading
         self.earlier.append(LogZ(*window.reading[:2]))
         self.last_window = window
+        self.num_path_windows += isinstance(window, PathWindow)
         if self.num_windows == 2:
             is_heavy = window.reading.shares[window.chains.mode] > LEAST_EARLY_SHARE
             self.early_draws.append(window.chains.points.position[is_heavy])

@@ -88,8 +88,8 @@ def _warnings(passes: list[Pass], max_modes: int, excess: float, is_bridge: bool
     last = passes[-1]
     if last.is_crowded:
         text = (
-            f"ln Z and the samples are unreliable: there are more than the {max_modes} separated modes that "
-            "nss_plus can follow here. Break their symmetry."
+            "ln Z and the samples are unreliable: there are more separated modes than nss_plus can follow "
+            f"here, which is {max_modes} at most. Break their symmetry."
         )
         return [Notice("too_many_modes", text)]
     if excess:

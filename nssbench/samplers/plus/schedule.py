@@ -55,6 +55,7 @@ class State:
 
     sizes: Sizes
     passes: list[Pass]
+    uses_gradients: bool
 
 
 Action = Callable[[np.random.Generator, Device, State], None]
@@ -89,7 +90,7 @@ class Schedule:
     )
 
     def init(self, rng: np.random.Generator, counts: Counter[str]) -> State:
-        state = State(self.sizes.shrunk_to(self.first_live), [])
+        state = State(self.sizes.shrunk_to(self.first_live), [], self.gradients)
         self._start_pass(rng, self._device(state, counts), state)
         return state
 
@@ -122,8 +123,9 @@ class Schedule:
             goal = Goal(current, counts["likelihood_evals"], self.tolerance)
             if goal.shortfall > 1 and not goal.is_out_of_reach:
                 return self._go_on
-            if goal.shortfall > 1 and isinstance(current.window, PathWindow):
-                # A longer first stage would not help paths that gave up.
+            # Paths that gave up leave a pass without gradients, in as many dimensions as that can afford.
+            is_large = len(current.nest.scale) > MAX_DIMENSION_FOR_SHAPE
+            if goal.shortfall > 1 and is_large and isinstance(current.window, PathWindow):
                 return None
         is_last = len(state.passes) >= self.max_passes or current.is_crowded
         return None if is_last or is_confirmed(state.passes) else self._start_pass
@@ -132,8 +134,10 @@ class Schedule:
         return self.sizes.shrunk_to(max(margin * LIVE_PER_MODE * window.num_separate_modes(), 2))
 
     def _start_pass(self, rng: np.random.Generator, device: Device, state: State) -> None:
+        if state.passes and isinstance(state.passes[-1].window, PathWindow):
+            state.uses_gradients &= state.passes[-1].is_settled
         spent = device.counts["likelihood_evals"]
-        may_temper = self.gradients and self.refine and device.dimension > MAX_DIMENSION_FOR_SWEEPS
+        may_temper = state.uses_gradients and self.refine and device.dimension > MAX_DIMENSION_FOR_SWEEPS
         if may_temper and device.gradient_is_useful(rng, device.draw(rng, device.gradient_size)):
             state.passes.append(Pass(Tempering.start(rng, device), spent))
         else:
@@ -232,10 +236,15 @@ class Schedule:
             return
         current.close_window()
         least_share = LEAST_SHARE * (current.num_windows > WINDOWS_WITH_ALL_MODES)
-        if isinstance(window, PathWindow):
+        if isinstance(window, PathWindow) and current.paths_have_failed and (plain := current.before_paths):
+            current.earlier[-current.num_path_windows :] = []
+            current.last_window, current.min_windows = plain, current.num_windows
+            current.window = plain.refitted(rng, device, least_share, 2 * plain.length)
+        elif isinstance(window, PathWindow):
             current.window = window.followed(rng, device, least_share, goal.error)
-        elif self._turns_to_paths(rng, device, current):
+        elif state.uses_gradients and self._turns_to_paths(rng, device, current):
             others, current.min_windows = np.vstack(current.early_draws), current.num_windows + 1
+            current.before_paths = window
             current.window = PathWindow.after(rng, device, window, others, current.nest.scale)
         else:
             least = max(LEAST_MOVES, math.ceil(4 / 3 * MIN_SAMPLES / len(window.accepted)))
@@ -246,10 +255,15 @@ class Schedule:
     def _turns_to_paths(self, rng: np.random.Generator, device: Device, current: Pass) -> bool:
         window = current.window
         assert window
-        patience = 1 if window.acceptance < HOPELESS_ACCEPTANCE else current.min_windows + PATIENCE
-        if not (self.gradients and self.jumps and window.is_diffusive and current.num_windows > patience):
-            return False
         is_tempered = isinstance(current.nest, Tempering)
+        # The second window is the first to try a triangular density. In many dimensions that is costly, and
+        # is left out if the first bridge did not even meet.
+        least = 1 if is_tempered and not math.isfinite(current.earlier[-1].error) else 2
+        patience = least if window.acceptance < HOPELESS_ACCEPTANCE else current.min_windows + PATIENCE
+        if not (self.jumps and window.is_diffusive and current.num_windows > patience):
+            return False
+        if current.before_paths:
+            return False
         return is_tempered or device.gradient_is_useful(rng, window.chains.points.position)
 
 

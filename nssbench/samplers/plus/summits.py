@@ -16,7 +16,11 @@ from nssbench.samplers.plus.device import Device
 from nssbench.samplers.plus.frames import Frame, fit_curvature, fit_reference, mixture_of
 from nssbench.samplers.plus.mixture import Mixture, groups_of
 from nssbench.samplers.plus.moves import join
-from nssbench.samplers.plus.peaks import FLOOR_NATS, GAP_BEYOND_DIMENSION, NEGLIGIBLE_MASS
+from nssbench.samplers.plus.peaks import (
+    FLOOR_NATS,
+    GAP_BEYOND_DIMENSION,
+    NEGLIGIBLE_MASS,
+)
 from nssbench.samplers.plus.sweep import POSTERIOR
 from nssbench.samplers.plus.tempering import Tempering
 from nssbench.samplers.plus.windows import TINY
@@ -95,10 +99,17 @@ class _Search:
         if len(ends.height) < MIN_EXPLAINED_SHARE * len(self.draws.position):
             return None
         is_phase = ends.height.max() > self.usual_height + 2 * self.device.dimension
-        if is_phase or not 1 < len(self._distinct(ends, most)[1]) <= most:
+        tops, visits = self._distinct(ends, most)
+        if is_phase or not 1 < len(visits) <= most:
             return None
         peaks = self._saturate(lambda ends: ends, most)
         if peaks.is_overfull or len(peaks.frames) < 2:
+            return None
+        # The draws' own peaks must be among them. One on a hard constraint, or under a phase, may not be.
+        squares = np.min(
+            [np.square(frame.scores(tops.position)).sum(axis=1) for frame in peaks.frames], axis=0
+        )
+        if np.any((squares > self.device.dimension) & (visits > 1)):
             return None
         return self._modes_at(peaks, peaks.log_masses - logsumexp(peaks.log_masses))
 
@@ -183,17 +194,19 @@ class _Search:
         """Laplace's approximation at a peak, from differences of the gradient, and the log of its mass."""
         metric, dimension = self.metric, self.device.dimension
         strides = metric.stride(width / 4 * np.eye(dimension))
-        _, slopes = self.device.differentiate(
-            position + np.vstack([-strides, strides]), self.device.arcs, 1.0
-        )
-        hessian = metric.force(np.subtract(*np.split(slopes.astype(float), 2))) / (width / 2)
+        stencil = position + np.vstack([-strides, strides, np.zeros(dimension)])
+        points, slopes = self.device.differentiate(stencil, self.device.arcs, 1.0)
+        # At a hard constraint the differences are taken on the allowed side alone.
+        is_allowed, slope = np.isfinite(POSTERIOR(points))[:-1, None], slopes[-1]
+        differences = np.subtract(*np.split(np.where(is_allowed, slopes[:-1], slope).astype(float), 2))
+        hessian = metric.force(differences) / (width / 4 * np.maximum(sum(np.split(is_allowed, 2)), 1))
         curvatures, directions = linalg.eigh((hessian + hessian.T) / 2, driver="evd")
         # No mode is wider than the prior, even along a direction in which its peak is flat.
         axes = metric.stride(directions.T)
         widths = np.minimum(np.abs(curvatures) ** -0.5, 1 / np.linalg.norm(axes / self.run.scale, axis=1))
         frame = Frame.of(position, widths[:, None] * axes, self.device.dtype)
         # A climber also comes to rest where rounding stops it, as in a funnel's neck.
-        is_peak = np.sum(frame.force(slopes.mean(axis=0)) ** 2) < 2 * VALLEY_NATS
+        is_peak = np.sum(frame.force(slopes.mean(axis=0)) ** 2) < 2 * VALLEY_NATS or not is_allowed.all()
         return frame, height + frame.log_volume + dimension * math.log(
             2 * math.pi
         ) / 2 if is_peak else -math.inf

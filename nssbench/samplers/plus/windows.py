@@ -48,6 +48,10 @@ MAX_DIMENSION_FOR_SHAPE = 300
 # A mode this much lighter than the heaviest, whose sweeps leave it this often, is only another's tail.
 TAIL_SHARE, TAIL_EXITS = 0.1, 0.1
 SLICE_EXITS = 0.25
+# Glides with a smaller step hardly move, as where tails spoil the metric. Sweeps then take their place.
+LEAST_STEP_SIZE = 0.01
+# In median deviations. For a normal density it is 20 standard deviations.
+FARTHEST = 30
 TINY = 1e-100
 
 
@@ -227,7 +231,8 @@ class Window:
                 mixture.shapes[group] = _better_shape(positions[rows], fitted_owners[rows], efficiency)
         # Each chain goes on from its last position, which is the best mixed.
         last = pool.take(np.arange(len(chains)))
-        return Window.open(rng, device, mixture, self.arcs, last, weights[chains], self.pace, length)
+        pace = self.pace._replace(step_size=0.0) if self.pace.step_size < LEAST_STEP_SIZE else self.pace
+        return Window.open(rng, device, mixture, self.arcs, last, weights[chains], pace, length)
 
     def read(self) -> Reading:
         """Bridges each mode on its own, so that no chain has to cross between modes.
@@ -284,7 +289,10 @@ def _memory(positions: np.ndarray, members: list[np.ndarray], shares: np.ndarray
     """The variance between the chains' means over that of all draws, for the slowest coordinate."""
     ratios = []
     for chains in members:
-        draws = positions[:, chains] - positions[0, chains].mean(axis=0, dtype=float)
+        draws = positions[:, chains] - np.median(positions[0, chains], axis=0).astype(float)
+        # Without a variance to speak of, as under a Cauchy prior, the farthest chain would decide alone.
+        reach = FARTHEST * np.median(np.abs(draws[0]), axis=0)
+        draws = np.clip(draws, -reach, reach) if reach.all() else draws
         between, total = draws.mean(axis=0).var(axis=0), draws.var(axis=(0, 1))
         ratios.append(np.divide(between, total, out=np.ones_like(total), where=total > 0))
     return float(np.max(shares @ np.array(ratios)))

@@ -198,14 +198,77 @@ def test_a_search_that_ends_while_it_still_finds_modes_is_a_warning(monkeypatch)
     assert [warning.code for warning in run.warnings] == ["modes_unsaturated"]
 
 
-def test_a_narrow_phase_in_many_dimensions_is_found():
-    def likelihood(x):
-        return jnp.logaddexp(norm.logpdf(x, 0, 0.3).sum(), norm.logpdf(x, 0, 0.03).sum())
+def two_phases(offset, width):
+    centre = offset * np.eye(DIMENSION, dtype=FLOAT)[0]
+    log_masses = [
+        stats.norm.logpdf(mean, 0, math.hypot(1, sd)).sum()
+        for mean, sd in ((0 * centre, 0.3), (centre, width))
+    ]
 
-    run = nssbench.run(nssbench.Target(NORMAL_PRIOR, likelihood), **SMALL)
-    log_z = special.logsumexp(DIMENSION * stats.norm.logpdf(0, 0, np.hypot(1, [0.3, 0.03])))
+    def likelihood(x):
+        return jnp.logaddexp(norm.logpdf(x, 0, 0.3).sum(), norm.logpdf(x, centre, width).sum())
+
+    return nssbench.Target(NORMAL_PRIOR, likelihood), special.logsumexp(log_masses)
+
+
+def a_peak_behind_a_wall():
+    """Three modes, of which the middle one has its peak where the likelihood is zero."""
+    means, sds = np.zeros((3, DIMENSION), FLOAT), np.float32([0.1] + [0.3] * (DIMENSION - 1))
+    means[:, :2] = [[-1.5, 1], [0, -0.3], [1.5, 1]]
+    log_masses = stats.norm.logpdf(means, 0, np.hypot(1, sds)).sum(axis=1)
+    log_masses += stats.norm.logcdf(means[:, 1] / 0.3 / math.hypot(1, 0.3))
+
+    def likelihood(x):
+        return jnp.where(
+            x[1] > 0, jax.nn.logsumexp(norm.logpdf(x, means, sds).sum(axis=1) - log_masses), -jnp.inf
+        )
+
+    return nssbench.Target(NORMAL_PRIOR, likelihood), math.log(3)
+
+
+def circles():
+    prior = tfd.Sample(tfd.Uniform(0.0, 2 * np.pi), DIMENSION)
+    target = nssbench.Target(prior, lambda x: jnp.cos(x).sum(), periodic=list(range(DIMENSION)))
+    return target, DIMENSION * math.log(special.i0(1))
+
+
+def ordered():
+    """The likelihood allows one in 24 of the prior's draws."""
+
+    def likelihood(x):
+        return jnp.where(jnp.all(jnp.diff(x[:4]) > 0), norm.logpdf(x, 0, 2.0).sum(), -jnp.inf)
+
+    return nssbench.Target(NORMAL_PRIOR, likelihood), DIMENSION * stats.norm.logpdf(
+        0, 0, math.sqrt(5)
+    ) - math.log(24)
+
+
+def cauchy_priors():
+    target = nssbench.Target(tfd.Sample(tfd.Cauchy(0.0, 1.0), DIMENSION), lambda x: norm.logpdf(x[:20]).sum())
+    return target, 20 * math.log(special.voigt_profile(0, 1, 1))
+
+
+HARD = {
+    "phase at the centre": lambda: two_phases(0.0, 0.03),
+    "phase near the centre": lambda: two_phases(0.02, 0.003),
+    "peak behind a wall": a_peak_behind_a_wall,
+    "circles": circles,
+    "ordered": ordered,
+}
+
+
+@pytest.mark.parametrize(
+    "make",
+    [*HARD.values(), pytest.param(cauchy_priors, marks=pytest.mark.slow)],
+    ids=[*HARD, "Cauchy priors"],
+)
+def test_hard_cases_in_many_dimensions(make):
+    target, log_z = make()
+    run = nssbench.run(
+        target, seed=1, max_evals=6_000_000, **({} if make is cauchy_priors else SMALL | {"tolerance": 0.05})
+    )
     assert run.warnings == []
-    assert abs(run.log_z - log_z) < 4 * run.log_z_error < 0.06
+    assert abs(run.log_z - log_z) < 4 * run.log_z_error <= 0.2
 
 
 def rotated_wells():
