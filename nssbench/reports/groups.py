@@ -189,7 +189,8 @@ def _by_sampler(variants: Iterable[Variant]) -> dict[str, list[Variant]]:
 
 
 def _usual(variants: Sequence[Variant]) -> dict[str, str]:
-    """Returns the settings that over half of the variants share."""
+    """Returns the settings that over half of the variants share. Cells that were not run have no say."""
+    variants = [variant for variant in variants if variant.runs] or variants
     counts = Counter((key, repr(value)) for variant in variants for key, value in variant.settings.items())
     return {key: value for (key, value), count in counts.items() if 2 * count > len(variants)}
 
