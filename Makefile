@@ -21,9 +21,10 @@ $(if $(STRAY),$(error $(STRAY)= would not reach nssbench. Write OVERRIDES="$(STR
 BIN = .venv/bin
 CUDA_IF_ASKED = $(if $(filter device=gpu +device=gpu ++device=gpu,$(OVERRIDES)),cuda)
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+SHIP_BASELINES = $(BIN)/python scripts/publish.py --baselines results/leaderboard results/published
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 PJRT_NPROC=1
 
-.PHONY: help cuda reproduce publish test test-slow test-slurm docs notebooks lint benchmarks
+.PHONY: help cuda reproduce publish leaderboard test test-slow test-slurm docs notebooks lint benchmarks
 .NOTPARALLEL:
 
 help:
@@ -32,6 +33,7 @@ help:
 	@echo "                 OVERRIDES='device=gpu hydra/launcher=submitit_slurm'"
 	@echo "make cuda        JAX for NVIDIA GPUs, as device=gpu installs it; CUDA=12|13 overrides the driver"
 	@echo "make publish     the large profile, copied without its samples to results/published"
+	@echo "make leaderboard the baselines on the neural-sampler targets, copied to results/leaderboard"
 	@echo "make test        the tests, then every table and figure at toy size"
 	@echo "make test-slow   the tests that take too long for make test"
 	@echo "make test-slurm  sweeps and requeuing on a Slurm of its own; needs slurm-wlm and munge"
@@ -47,7 +49,12 @@ reproduce: .venv/installed $(CUDA_IF_ASKED)
 publish: .venv/installed $(CUDA_IF_ASKED)
 	@set -f; $(BIN)/nssbench reproduce profile=large $$OVERRIDES
 	$(BIN)/python scripts/publish.py results/large results/published
-	$(BIN)/python scripts/publish.py results/published
+	$(SHIP_BASELINES)
+
+leaderboard: .venv/installed $(CUDA_IF_ASKED)
+	@set -f; $(BIN)/nssbench reproduce profile=leaderboard study=neural_baselines out=results/leaderboard_runs $$OVERRIDES
+	$(BIN)/python scripts/publish.py results/leaderboard_runs results/leaderboard
+	$(SHIP_BASELINES)
 
 # Compiling is most of the cost, so all processes share a compile cache that lasts for this run.
 # They share Python's bytecode too, as the tests start about a hundred processes.

@@ -6,9 +6,10 @@ python scripts/publish.py results/large results/from_the_gpu results/published
 The second form merges the runs of several machines. Where they ran the same study, the last one's runs get
 the verdicts, and the others' tables and figures stay beside them under the names of their devices.
 
-With one folder, it takes from it the records that ship with the package, for `nssbench table baselines=true`:
+With --baselines, it takes from published copies the records that ship with the package, for
+`nssbench table baselines=true`. Where several have one target and sampler, the first holds.
 
-python scripts/publish.py results/published
+python scripts/publish.py --baselines results/leaderboard results/published
 """
 
 import argparse
@@ -111,10 +112,13 @@ def publish(sources: Sequence[Path], destination: Path) -> None:
     print(f"Wrote {size / 1e6:.1f} MB. Open {destination / 'index.html'}")
 
 
-def baseline_runs(published: Path) -> list[Run]:
+def baseline_runs(*published: Path) -> list[Run]:
     """Returns the seeds of one cell for each problem and sampler, if it is whole and at full size."""
-    studies, chosen = load_studies(published), dict[tuple[str, str, str], list[Run]]()
-    for cell in (cell for name in BASELINE_STUDIES if name in studies for cell in studies[name].cells):
+    chosen = dict[tuple[str, str, str], list[Run]]()
+    studies = [
+        each[name] for each in map(load_studies, published) for name in BASELINE_STUDIES if name in each
+    ]
+    for cell in (cell for study in studies for cell in study.cells):
         plan = cell.plan
         if plan.tag in (None, OURS) and not reductions(cell) and len(cell.runs) == plan.seeds:
             chosen.setdefault((plan.target, setting_key(plan.target_settings), plan.sampler), cell.runs)
@@ -124,11 +128,13 @@ def baseline_runs(published: Path) -> list[Run]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folders", type=Path, nargs="+", help="the sources, then the destination")
-    *sources, published = parser.parse_args().folders
-    if sources:
+    parser.add_argument("--baselines", action="store_true", help="write the shipped records from the folders")
+    options = parser.parse_args()
+    *sources, published = options.folders
+    if sources and not options.baselines:
         publish(sources, published)
     else:
-        if not (runs := baseline_runs(published)):
+        if not (runs := baseline_runs(*options.folders)):
             sys.exit(f"{published} holds no baselines at full size. Name the published copy.")
         write_baselines(runs)
         print(f"Wrote {len(runs)} records to {BASELINES_FILE}")

@@ -231,7 +231,17 @@ def test_one_option_adds_the_published_rows_apart_from_a_users_own_runs(tmp_path
     assert "no baselines for: mine.py:model" in capsys.readouterr().out
 
 
+def test_a_neural_samplers_target_has_published_rows_with_the_papers_metrics(tmp_path):
+    store(tmp_path, "mine", "dw4", [29.0, 30.0], target_settings={"scale": 3.0})
+    cells, text = table(tmp_path, "metrics=aligned_w2,energy_w2", "baselines=true")
+    row = cells["NSS+ (published)"]
+    assert "nssbench 0.2.0 on CPU" in footnotes(row["Method"], text)
+    assert all("±" in cell for heading, cell in row.items() if heading != "Method")
+
+
 def test_the_shipped_baselines_are_those_of_the_published_records(tmp_path):
-    runs = runpy.run_path(str(ROOT / "scripts/publish.py"))["baseline_runs"](PUBLISHED)
+    runs = runpy.run_path(str(ROOT / "scripts/publish.py"))["baseline_runs"](
+        ROOT / "results/leaderboard", PUBLISHED
+    )
     baselines.write_baselines(runs, tmp_path / "records")
     assert (tmp_path / "records").read_bytes() == baselines.BASELINES_FILE.read_bytes() != b""

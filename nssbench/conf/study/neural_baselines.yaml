@@ -26,9 +26,14 @@ runs:
   - each:
       - {target: many_well, target.dimension: 128}
       - {target: phi4}
-      - {target: lj55}
       - {target: lgcp}
     sampler: *baselines
     costly_metrics: true
     max_seconds: 3600
     seeds: 5
+  # Even the default sampler takes over ten minutes a seed here.
+  - target: lj55
+    sampler: *baselines
+    costly_metrics: true
+    max_seconds: 3600
+    seeds: 2
