@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
+from nssbench.metrics.bridge import asymmetry
 from nssbench.model.arcs import AnyArcs
 from nssbench.model.model import Points
 from nssbench.samplers.plus.clusters import join_cells
@@ -202,6 +203,14 @@ class PathWindow(Window):
         following = replace(self, mixture=mixture, chains=chains, frames=frames, ladder=ladder)
         following.last_size, following.last_variance = last
         return following.restarted(shares, length)
+
+    def _lag(self, own: np.ndarray, proposed: np.ndarray, log_zs: np.ndarray, shares: np.ndarray) -> float:
+        parts = [
+            np.nan_to_num(asymmetry(own[:, rows], proposed[:, rows], log_zs[mode])) * shares[mode] / len(rows)
+            for mode, rows in groups_of(self.chains.mode)
+        ]
+        scores = np.concatenate(parts)
+        return float(np.nan_to_num(-scores.mean() / scores.std() * math.sqrt(len(scores))))
 
     def _glide(self, rng: np.random.Generator, flow: Flow) -> None:
         mover = Mover(flow.device, POSTERIOR, self.arcs, self.mixture)

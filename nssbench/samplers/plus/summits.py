@@ -207,9 +207,8 @@ class _Search:
         frame = Frame.of(position, widths[:, None] * axes, self.device.dtype)
         # A climber also comes to rest where rounding stops it, as in a funnel's neck.
         is_peak = np.sum(frame.force(slopes.mean(axis=0)) ** 2) < 2 * VALLEY_NATS or not is_allowed.all()
-        return frame, height + frame.log_volume + dimension * math.log(
-            2 * math.pi
-        ) / 2 if is_peak else -math.inf
+        log_mass = height + frame.log_volume + dimension * math.log(2 * math.pi) / 2
+        return frame, log_mass if is_peak else -math.inf
 
     def _modes_at(self, peaks: _Peaks, log_shares: np.ndarray) -> Modes:
         """The chains start well within each Gaussian, in case it is too wide."""

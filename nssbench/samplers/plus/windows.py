@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from nssbench.metrics.bridge import asymmetry, bridge
+from nssbench.metrics.bridge import bridge
 from nssbench.metrics.weights import systematic
 from nssbench.model.arcs import AnyArcs
 from nssbench.model.model import Points
@@ -62,7 +62,8 @@ class Reading(NamedTuple):
         log_z, error: The evidence, and its Monte Carlo error.
         shares: Each mode's share of it.
         memory: The longest autocorrelation time as a share of the window; 1 if the chains never moved.
-        lag: By how many standard errors the chains lack the high ratios that the proposals find.
+        lag: By how many standard errors the chains lack the high ratios that the proposals find; NaN
+            without paths.
     """
 
     log_z: float
@@ -242,13 +243,11 @@ class Window:
         first = len(self.own) // 4
         own, proposed = np.array(self.own[first:]), np.concatenate(self.proposed)
         members = [rows for _, rows in groups_of(self.chains.mode)]
-        log_masses, errors = np.array([bridge(own[:, chains], proposed[:, chains]) for chains in members]).T
-        parts = [
-            asymmetry(own[:, chains], proposed[:, chains], log_mass)
-            for chains, log_mass in zip(members, log_masses, strict=True)
-        ]
+        bridge_log_zs, errors = np.array(
+            [bridge(own[:, chains], proposed[:, chains]) for chains in members]
+        ).T
         # A height includes its mode's weight, which the proposals did not.
-        log_masses += np.log(self.mixture.weights)
+        log_masses = bridge_log_zs + np.log(self.mixture.weights)
 
         shares = np.maximum(self.earlier_shares, TINY)
         log_z, error = np.nan, np.inf
@@ -259,13 +258,13 @@ class Window:
             error = np.hypot(np.linalg.norm(shares[bridged] * errors[bridged]), unknown) / known
         positions = np.array([points.position for points in self.kept[len(self.kept) // 4 :]])
         rounding = np.finfo(positions.dtype).eps * (abs(np.nan_to_num(log_z)) + 10)
-        scores = np.concatenate(
-            [np.nan_to_num(part) * share / len(part) for part, share in zip(parts, shares, strict=True)]
-        )
-        lag = float(np.nan_to_num(-scores.mean() / scores.std() * math.sqrt(len(scores))))
-        return Reading(
-            float(log_z), math.hypot(error, rounding), shares, _memory(positions, members, shares), lag
-        )
+        lag = self._lag(own, proposed, bridge_log_zs, shares)
+        memory = _memory(positions, members, shares)
+        return Reading(float(log_z), math.hypot(error, rounding), shares, memory, lag)
+
+    def _lag(self, own: np.ndarray, proposed: np.ndarray, log_zs: np.ndarray, shares: np.ndarray) -> float:
+        """Only a window of paths is judged by its lag, so a plain one does not measure it."""
+        return math.nan
 
 
 def spread_chains(
