@@ -12,8 +12,8 @@ from nssbench.targets.target import Truth
 MAX_TOTAL_VARIATION = 0.01
 
 
-def _estimate(log_weights: np.ndarray, num_proposals: int, method: str) -> Truth:
-    """Proposals that are not among the weights have a weight of zero."""
+def weighted_estimate(log_weights: np.ndarray, num_proposals: int, method: str) -> Truth:
+    """The log of the mean weight. Proposals that are not among the weights have a weight of zero."""
     log_sum = special.logsumexp(log_weights)
     error = np.sqrt(np.sum(np.exp(log_weights - log_sum) ** 2) - 1 / num_proposals)
     return Truth(float(log_sum - np.log(num_proposals)), float(error), method)
@@ -45,7 +45,7 @@ def dw4(rng: np.random.Generator) -> Truth:
         others = radii * np.exp(2j * np.pi * rng.random(shape))
         squares = (np.hstack([radii, abs(others - np.roll(others, 1, axis=1))]) - 4) ** 2
         log_weights.append(np.sum(squares * (4 - 0.9 * squares), axis=1) - log_proposal.sum(axis=1))
-    return _estimate(np.concatenate(log_weights) - np.log(4), count, "importance sampling of three radii")
+    return weighted_estimate(np.concatenate(log_weights) - np.log(4), count, "importance sampling of three radii")
 
 
 def elbo_credit(rng: np.random.Generator, count: int) -> tuple[Truth, np.ndarray]:
@@ -58,7 +58,7 @@ def elbo_credit(rng: np.random.Generator, count: int) -> tuple[Truth, np.ndarray
         [special.log_expit(block @ features.T).sum(axis=1) for block in np.split(rows, 200)]
     )
     log_weights = log_density - proposal.logpdf(rows)
-    estimate = _estimate(log_weights, len(rows), "importance sampling from a Student-t at the mode")
+    estimate = weighted_estimate(log_weights, len(rows), "importance sampling from a Student-t at the mode")
     return estimate, _reject(rng, rows, log_weights, count)
 
 
@@ -95,5 +95,5 @@ def robot(goal_angles: np.ndarray, rng: np.random.Generator, count: int) -> tupl
 
     log_prior = stats.norm.logpdf(scores).sum(axis=1) + special.logsumexp(log_priors, axis=1)
     log_weights = log_prior + log_mass - log_proposal + np.log(2)
-    estimate = _estimate(log_weights, num_blocks * block, "importance sampling of the bends")
+    estimate = weighted_estimate(log_weights, num_blocks * block, "importance sampling of the bends")
     return estimate, _reject(rng, rows, log_weights, count)

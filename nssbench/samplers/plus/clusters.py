@@ -34,10 +34,15 @@ def find_groups(points: np.ndarray, num_cells: int) -> tuple[np.ndarray, np.ndar
 def join_cells(points: np.ndarray, cells: np.ndarray, separation: float = SEPARATION) -> np.ndarray:
     """Returns each point's group, once the cells that lie within so many standard deviations are joined."""
     cells, members, centres = _centres(points, cells)
-    reach = _touching(points, cells, members, centres, separation).astype(float)
+    return connected(_touching(points, cells, members, centres, separation))[cells]
+
+
+def connected(is_linked: np.ndarray) -> np.ndarray:
+    """Returns each node's part of a graph, in which a link in either direction joins two nodes."""
+    reach = (is_linked | is_linked.T | np.eye(len(is_linked), dtype=bool)).astype(float)
     for _ in range(len(reach).bit_length()):
         reach = np.sign(reach @ reach)
-    return renumbered(np.argmax(reach, axis=1))[cells]
+    return renumbered(np.argmax(reach, axis=1))
 
 
 def renumbered(labels: np.ndarray) -> np.ndarray:

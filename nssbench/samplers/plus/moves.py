@@ -17,8 +17,6 @@ from nssbench.samplers.plus.glides import Flow, adapted
 from nssbench.samplers.plus.mixture import Mixture, groups_of
 from nssbench.samplers.plus.sweep import NEGLIGIBLE_NATS, Level
 
-# With this many acceptances on average, about one chain in twelve stays where it was.
-WANTED_ACCEPTANCES = 2.5
 # Below this acceptance rate a sweep is the cheaper way to forget the start.
 USELESS_ACCEPTANCE = 0.05
 MAX_GLIDE_STEPS = 32
@@ -115,7 +113,7 @@ class Mover(NamedTuple):
         A sweep that ends in another mode is undone, so that a sweep and its reverse use the same axes.
 
         Returns:
-            The chains, and whose sweep was undone.
+            The chains, and the mode that each one's sweep ended in.
         """
         axes = self.mixture.axes
         points = self.device.sweep(rng, self.level, self.arcs, axes, chains.points, chains.mode, num_steps)
@@ -127,7 +125,7 @@ class Mover(NamedTuple):
         """A glide in the posterior, by default in each chain's mode's metric. It is undone as a sweep is.
 
         Returns:
-            The chains, whose glide was undone, and the next step size.
+            The chains, the mode that each one's glide ended in, and the next step size.
         """
         if not flow:
             modes, rows = zip(*groups_of(chains.mode), strict=True)
@@ -141,18 +139,14 @@ class Mover(NamedTuple):
     def _confined(self, chains: Chains, points: Points) -> tuple[Chains, np.ndarray]:
         moved, rows = Chains.at(points, self.mixture), np.arange(len(chains.mode))
         has_left = moved.mode != chains.mode
-        return moved.joined(chains).take(rows + has_left * len(rows)) if has_left.any() else moved, has_left
+        return moved.joined(chains).take(rows + has_left * len(rows)) if has_left.any() else moved, moved.mode
 
     def next_pace(
-        self, pace: Pace, modes: np.ndarray, accepted: np.ndarray, least: Pace, most_jumps: int
+        self, pace: Pace, modes: np.ndarray, accepted: np.ndarray, least: Pace, most_jumps: int, hits: float
     ) -> Pace:
-        """Many jumps where they are accepted, and else whole sweeps."""
+        """Enough jumps for `hits` acceptances a chain, and sweeps as long as the chains without one need."""
         acceptance = accepted.mean() / max(pace.num_jumps, 1)
-        wanted = (
-            0
-            if acceptance < USELESS_ACCEPTANCE
-            else min(math.ceil(WANTED_ACCEPTANCES / acceptance), most_jumps)
-        )
+        wanted = 0 if acceptance < USELESS_ACCEPTANCE else min(math.ceil(hits / acceptance), most_jumps)
         # The mode that jumps serve worst sets the length of the sweep. A few stray chains do not.
         stuck = np.max(self.mixture.tally(modes, accepted == 0) / (self.mixture.tally(modes) + 5))
         num_steps = math.ceil(self.device.dimension * min(2 * stuck, 1))

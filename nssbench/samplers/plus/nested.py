@@ -25,6 +25,8 @@ from nssbench.samplers.plus.sweep import Level
 # Scouts descend from scouts, and from a live point only where a mode has none.
 LIVE_PARENT_WEIGHT = 0.5
 MIN_JUMPS = 2
+# With this many acceptances on average, about one chain in twelve stays where it was.
+WANTED_ACCEPTANCES = 2.5
 # Slice steps reach the corners that a Gaussian leaves out, so some are always taken.
 MIN_SWEEP_SHARE = 0.1
 
@@ -109,9 +111,8 @@ class Nest:
             chains, accepted, _ = mover.jump(rng, chains, pace.num_jumps, num_roaming=sizes.num_delete)
             chains, _ = mover.sweep(rng, chains, pace.num_steps)
         least = Pace(min(pace.num_jumps, MIN_JUMPS), math.ceil(MIN_SWEEP_SHARE * device.dimension))
-        self.pace = mover.next_pace(
-            pace, chains.mode, accepted, least, max(device.dimension // 2, 2 * MIN_JUMPS)
-        )
+        most = max(device.dimension // 2, 2 * MIN_JUMPS)
+        self.pace = mover.next_pace(pace, chains.mode, accepted, least, most, WANTED_ACCEPTANCES)
 
         children, self.scouts = map(
             chains.points.take, np.split(np.arange(len(chains.mode)), [sizes.num_delete])

@@ -23,7 +23,7 @@ from nssbench.samplers.plus.ladders import MAX_STEPS, Ladder
 from nssbench.samplers.plus.mixture import Mixture, fit_mixture, groups_of
 from nssbench.samplers.plus.moves import Chains, Mover, Pace, join
 from nssbench.samplers.plus.sweep import POSTERIOR
-from nssbench.samplers.plus.windows import Window, spread_chains
+from nssbench.samplers.plus.windows import Window, no_counts, spread_chains
 
 MIN_CHAINS_IN_MODE = 24
 # In standard deviations along the line between two modes.
@@ -100,20 +100,8 @@ class PathWindow(Window):
             visited.append(chains.points)
         frames = _cross_fitted(device, arcs, chains, visited[MIN_GLIDES:])
         ladder = Ladder.from_pilot(rng, Flow(device, arcs, frames, _halves(chains)), len(rows))
-        counters = np.zeros((2, len(rows)), int)
-        pace = Pace(1, 0, step_size)
-        return cls(
-            mixture,
-            arcs,
-            chains,
-            pace,
-            shares,
-            1,
-            *counters,
-            frames=frames,
-            num_fitted=num_kept,
-            ladder=ladder,
-        )
+        plain = mixture, arcs, chains, Pace(1, 0, step_size), shares, 1, *no_counts(mixture, chains)
+        return cls(*plain, frames=frames, num_fitted=num_kept, ladder=ladder)
 
     @classmethod
     def after(
@@ -214,7 +202,8 @@ class PathWindow(Window):
 
     def _glide(self, rng: np.random.Generator, flow: Flow) -> None:
         mover = Mover(flow.device, POSTERIOR, self.arcs, self.mixture)
-        self.chains, _, step_size = mover.glide(rng, self.chains, self.pace.step_size, flow)
+        self.chains, reached, step_size = mover.glide(rng, self.chains, self.pace.step_size, flow)
+        np.add.at(self.crossings, (self.chains.mode, reached), 1)
         self.pace, self.num_glides = self.pace._replace(step_size=step_size), self.num_glides + 1
         self.keep()
 

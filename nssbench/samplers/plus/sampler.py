@@ -21,12 +21,14 @@ from nssbench.samplers.nested.settings import check_survivors, fewest_points
 from nssbench.samplers.plus.device import Device
 from nssbench.samplers.plus.nested import Sizes
 from nssbench.samplers.plus.report import report
-from nssbench.samplers.plus.schedule import MAX_DIMENSION_FOR_SWEEPS, Schedule
+from nssbench.samplers.plus.schedule import Schedule
 from nssbench.samplers.plus.sweep import LAYOUTS
 from nssbench.samplers.plus.windows import MAX_KEPT_MOVES
 from nssbench.samplers.sampler import Sampler
 
 MIN_BATCH = 32
+# Above this dimension a sweep costs more than a glide, and a nested run takes many more steps than tempering.
+MAX_DIMENSION_FOR_SWEEPS = 32
 # With a tolerance, the default population shrinks to this many points at 0.1, or to so many a dimension.
 DEFAULT_LIVE, LIVE_AT_A_TENTH, LIVE_PER_DIMENSION = 750, 60, 6
 
@@ -95,12 +97,10 @@ class NSSPlus(Sampler):
             return Device(model, size, choose_form(self.slice_form, model, size, LAYOUTS["ahead"][0]))
 
         assert self.num_delete is not None and self.num_scouts is not None
-        sizes, first_live = (
-            Sizes(self.num_live, self.num_delete, self.num_scouts),
-            self._first_live(model.dimension),
-        )
+        sizes = Sizes(self.num_live, self.num_delete, self.num_scouts)
+        start = sizes, self._first_live(model.dimension), self._may_temper(model)
         switches = self.jumps, self.climbers, self.refine, self.max_passes, self.gradients
-        schedule = Schedule(device_for, sizes, first_live, self.termination, self.tolerance, *switches)
+        schedule = Schedule(device_for, *start, self.termination, self.tolerance, *switches)
         trace = run_on_host(schedule, control, saves_the_end=bool(self.tolerance))
         started = time.perf_counter() - compile_seconds()
         result = report(device_for(trace.state.sizes), trace.state, trace.finished, self.tolerance)

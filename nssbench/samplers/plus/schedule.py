@@ -42,8 +42,6 @@ FIRST_MOVES, LEAST_MOVES = 4, 8
 MIN_SAMPLES = 500
 # A mode with less of the mass than this is dropped, once it has been weighed in so many windows.
 LEAST_SHARE, WINDOWS_WITH_ALL_MODES = 1e-4, 2
-# Above this dimension a sweep costs more than a glide, and a nested run takes many more steps than tempering.
-MAX_DIMENSION_FOR_SWEEPS = 32
 # A pass turns to annealed paths if its jumps still fail after this many windows beyond the least number,
 # and at once if they are hopeless.
 PATIENCE, HOPELESS_ACCEPTANCE = 2, 0.002
@@ -69,12 +67,14 @@ class Schedule:
         device_for: Gives the compiled model for a run of these sizes.
         sizes: The largest that a run may have.
         first_live: The live points that a new run begins with.
+        may_temper: Whether a tempered run may take the place of the nested one.
         termination, tolerance, jumps, climbers, refine, max_passes, gradients: The sampler's settings.
     """
 
     device_for: Callable[[Sizes], Device]
     sizes: Sizes
     first_live: float
+    may_temper: bool
     termination: float
     tolerance: float | None
     jumps: bool
@@ -120,12 +120,10 @@ class Schedule:
                 return None
             if self._sizes_for(current.window, 0.7).num_live > state.sizes.num_live:
                 return self._start_again
-            goal = Goal(current, counts["likelihood_evals"], self.tolerance)
+            goal = Goal.of(current, counts["likelihood_evals"], self.tolerance)
             if goal.shortfall > 1 and not goal.is_out_of_reach:
                 return self._go_on
-            # Paths that gave up leave a pass without gradients, in as many dimensions as that can afford.
-            is_large = len(current.nest.scale) > MAX_DIMENSION_FOR_SHAPE
-            if goal.shortfall > 1 and is_large and isinstance(current.window, PathWindow):
+            if goal.shortfall > 1 and goal.ends_the_run:
                 return None
         is_last = len(state.passes) >= self.max_passes or current.is_crowded
         return None if is_last or is_confirmed(state.passes) else self._start_pass
@@ -137,7 +135,7 @@ class Schedule:
         if state.passes and isinstance(state.passes[-1].window, PathWindow):
             state.uses_gradients &= state.passes[-1].is_settled
         spent = device.counts["likelihood_evals"]
-        may_temper = state.uses_gradients and self.refine and device.dimension > MAX_DIMENSION_FOR_SWEEPS
+        may_temper = self.may_temper and state.uses_gradients
         if may_temper and device.gradient_is_useful(rng, device.draw(rng, device.gradient_size)):
             state.passes.append(Pass(Tempering.start(rng, device), spent))
         else:
@@ -228,8 +226,8 @@ class Schedule:
     def _go_on(self, rng: np.random.Generator, device: Device, state: State) -> None:
         """Lengthens the window if little is lacking or its mixture is good, and else opens a longer one."""
         current = state.passes[-1]
-        window, goal = current.window, Goal(current, device.counts["likelihood_evals"], self.tolerance)
-        assert window and window.reading
+        goal = Goal.of(current, device.counts["likelihood_evals"], self.tolerance)
+        window = goal.window
         is_good = current.is_settled and window.is_good
         if (is_good or goal.shortfall < 3) and not (window.is_diffusive or window.is_patchy):
             window.length, window.reading = math.ceil(window.length * min(1.1 * goal.shortfall, 2)), None

@@ -14,7 +14,7 @@ from nssbench.metrics.bridge import bridge
 from nssbench.metrics.weights import systematic
 from nssbench.model.arcs import AnyArcs
 from nssbench.model.model import Points
-from nssbench.samplers.plus.clusters import renumbered
+from nssbench.samplers.plus.clusters import connected, renumbered
 from nssbench.samplers.plus.device import Device
 from nssbench.samplers.plus.frames import fit_reference, mixture_of
 from nssbench.samplers.plus.mixture import Mixture, fit_mixture, groups_of
@@ -22,8 +22,9 @@ from nssbench.samplers.plus.moves import Chains, Mover, Pace, join
 from nssbench.samplers.plus.sweep import POSTERIOR
 from nssbench.samplers.plus.triangular import Triangular, triangular_fits
 
-# Every jump's proposal also serves the bridge, so some are made even where none is accepted.
-MIN_JUMPS = 3
+# Every jump's proposal also serves the bridge, so more are made than the chains need, and some even where
+# none is accepted.
+MIN_JUMPS, WANTED_ACCEPTANCES = 3, 6
 MAX_KEPT_MOVES = 32
 MIN_CHAINS_IN_MODE = 8
 MIN_FITTED_POINTS = 6000
@@ -83,7 +84,7 @@ class Window:
         own, proposed: For each move, ln(posterior / proposal density) at the chains and at their proposals.
         kept, stride, num_offered: The chains at every `stride` of the states that they have offered.
         accepted, num_jumps: Each chain's accepted jumps, and the jumps that every chain has tried.
-        exits: Each chain's sweeps that ended in another mode.
+        crossings: The sweeps that began in the row's mode and ended in the column's.
         reading: What all the moves say, or None if there are more to make.
     """
 
@@ -94,7 +95,7 @@ class Window:
     earlier_shares: np.ndarray
     length: int
     accepted: np.ndarray
-    exits: np.ndarray
+    crossings: np.ndarray
     num_jumps: int = 0
     own: list[np.ndarray] = field(default_factory=list)
     proposed: list[np.ndarray] = field(default_factory=list)
@@ -119,7 +120,7 @@ class Window:
         least = max(MIN_CHAINS_IN_MODE, min(device.dimension, device.size // 8))
         mixture, rows, shares = spread_chains(rng, mixture, pool, weights, device.size, least)
         chains = Chains.at(pool.take(rows), mixture)
-        return cls(mixture, arcs, chains, pace, shares, length, *np.zeros((2, len(rows)), int))
+        return cls(mixture, arcs, chains, pace, shares, length, *no_counts(mixture, chains))
 
     @property
     def acceptance(self) -> float:
@@ -157,13 +158,14 @@ class Window:
             accepted, modes = np.zeros_like(self.accepted), np.tile(chains.mode, (MIN_JUMPS, 1))
             _, proposed = mover.propose(rng, chains, modes)
         if pace.step_size:
-            chains, has_left, step_size = mover.glide(rng, chains, pace.step_size)
+            chains, reached, step_size = mover.glide(rng, chains, pace.step_size)
             pace = pace._replace(step_size=step_size)
         else:
-            chains, has_left = mover.sweep(rng, chains, pace.num_steps)
-        self.chains, self.exits = chains, self.exits + has_left
+            chains, reached = mover.sweep(rng, chains, pace.num_steps)
+        self.chains = chains
+        np.add.at(self.crossings, (chains.mode, reached), 1)
         least, most = Pace(MIN_JUMPS, 1), max(2 * device.dimension, 4 * MIN_JUMPS)
-        self.pace = mover.next_pace(pace, chains.mode, accepted, least, most)
+        self.pace = mover.next_pace(pace, chains.mode, accepted, least, most, WANTED_ACCEPTANCES)
         self.accepted, self.num_jumps = self.accepted + accepted, self.num_jumps + pace.num_jumps
         self.own.append(POSTERIOR(chains.points) - chains.height)
         self.proposed.append(proposed)
@@ -172,10 +174,10 @@ class Window:
 
     def restarted(self, shares: np.ndarray, length: int) -> Self:
         """A window that has the same chains, and has made no move."""
-        accepted, exits = np.zeros((2, len(self.chains.mode)), int)
+        accepted, crossings = no_counts(self.mixture, self.chains)
         fresh = replace(self, own=[], proposed=[], kept=[], stride=1, num_offered=0, reading=None)
         return replace(
-            fresh, earlier_shares=shares, length=length, accepted=accepted, exits=exits, num_jumps=0
+            fresh, earlier_shares=shares, length=length, accepted=accepted, crossings=crossings, num_jumps=0
         )
 
     def keep(self) -> None:
@@ -199,8 +201,7 @@ class Window:
         return float(np.sum(shares[self._exit_rates() < SLICE_EXITS]) / np.sum(shares**2))
 
     def _exit_rates(self) -> np.ndarray:
-        modes = self.chains.mode
-        return self.mixture.tally(modes, self.exits) / self.mixture.tally(modes) / len(self.own)
+        return 1 - np.diag(self.crossings) / self.crossings.sum(axis=1)
 
     def refitted(self, rng: np.random.Generator, device: Device, least_share: float, length: int) -> "Window":
         """The next window, with a mixture fitted to this one's draws, less the modes under `least_share`."""
@@ -211,15 +212,20 @@ class Window:
         efficiency = min(1 / (self.reading.memory * len(kept)), 1)
         shares = self.reading.shares
         is_tail = (shares < TAIL_SHARE * shares.max()) & (self._exit_rates() > TAIL_EXITS)
-        remaining = self.mixture.take(np.flatnonzero((shares >= least_share) & ~is_tail))
+        stays = np.flatnonzero((shares >= least_share) & ~is_tail)
+        remaining = self.mixture.take(stays)
         chains = np.flatnonzero(shares[modes] >= least_share)
         pool, owners = join(*(points.take(chains) for points in kept)), np.tile(chains, len(kept))
         # A tail has more chains than its share, so most of its points are left out of the fit.
         groups, _ = remaining.nearest(pool.position)
         is_fitted = ~is_tail[modes[owners]] | (rng.random(len(owners)) < weights[owners] / weights.max())
         positions, fitted_owners = pool.position[is_fitted], owners[is_fitted]
-        had_shape = [remaining.shapes[group] for group in np.unique(groups[is_fitted])]
-        groups = renumbered(groups[is_fitted])
+        groups = groups[is_fitted]
+        had_shape = np.array(list(map(bool, remaining.shapes)))[groups]
+        if self.is_diffusive:
+            # The slices of a curved mode fit badly, and each has too few draws for a triangular density.
+            groups = connected(self.crossings[np.ix_(stays, stays)] > 0)[groups]
+        groups = renumbered(groups)
         if self.pace.step_size:
             slopes = device.differentiate(positions, self.arcs, 1.0)[1]
             mixture = _fit_with_gradients(positions, slopes, groups, fitted_owners, efficiency)
@@ -228,7 +234,7 @@ class Window:
         mixture = mixture.with_radii(*mixture.nearest(positions))
         for group, rows in groups_of(groups):
             acceptance = self.accepted[fitted_owners[rows]].mean() / max(self.num_jumps, 1)
-            if acceptance < POOR_ACCEPTANCE or had_shape[group] or self.is_patchy:
+            if acceptance < POOR_ACCEPTANCE or had_shape[rows].any() or self.is_patchy:
                 mixture.shapes[group] = _better_shape(positions[rows], fitted_owners[rows], efficiency)
         # Each chain goes on from its last position, which is the best mixed.
         last = pool.take(np.arange(len(chains)))
@@ -265,6 +271,11 @@ class Window:
     def _lag(self, own: np.ndarray, proposed: np.ndarray, log_zs: np.ndarray, shares: np.ndarray) -> float:
         """Only a window of paths is judged by its lag, so a plain one does not measure it."""
         return math.nan
+
+
+def no_counts(mixture: Mixture, chains: Chains) -> tuple[np.ndarray, np.ndarray]:
+    """A new window's `accepted` and `crossings`."""
+    return np.zeros(len(chains.mode), int), np.zeros((mixture.size, mixture.size), int)
 
 
 def spread_chains(

@@ -88,8 +88,8 @@ def test_a_glide_leaves_a_tempered_or_a_blended_density_invariant(power, blend):
 def test_glides_that_are_confined_to_modes_leave_the_posterior_invariant():
     mover, rng, chains = Mover(DEVICE, POSTERIOR, NO_ARCS, MIXTURE), np.random.default_rng(0), exact_chains()
     for _ in range(10):
-        chains, has_left, _ = mover.glide(rng, chains, 0.8)
-    assert 0.02 < has_left.mean() < 0.9
+        chains, reached, _ = mover.glide(rng, chains, 0.8)
+    assert 0.02 < np.mean(reached != chains.mode) < 0.9
     assert p_value(chains.points.position) > MIN_P_VALUE
 
 
