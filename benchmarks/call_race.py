@@ -5,12 +5,14 @@
 Each run is kept in the folder, so the script can be stopped and started again. A nautilus run takes from
 minutes to an hour. The table and call_race.png come from all the runs that are there.
 
+Against dynesty we run at tolerance=0.1. Against nautilus our tolerance is the RMS error that its runs have.
 Errors are never quite equal. Where ours is the larger, our calls are scaled up by the law that calls × RMS
 error² is constant. Where ours is the smaller, we get no credit for it, so the ratio is a lower bound.
 With fewer than five seeds, a side's RMS error counts as at least its own stated error.
 """
 
 import argparse
+import itertools
 import json
 import sys
 from importlib import metadata
@@ -29,8 +31,10 @@ from nssbench.store.fingerprint import digest, package_digest
 OURS = "nss_plus"
 SMALL = [f"{kind}{dimension}" for kind in ("gaussian", "regression") for dimension in (3, 6, 10)]
 HARD = ["log_gamma", "rosenbrock10", "mog10", "german_credit"]
-# The rival, our tolerance against it, and the ratio that we require. nautilus aims at 1/√10,000.
-RACES = dict.fromkeys(SMALL, ("dynesty", 0.1, 1.0)) | dict.fromkeys(HARD, ("nautilus", 0.01, 0.5))
+# The rival, and the ratio that we require.
+RACES = dict.fromkeys(SMALL, ("dynesty", 1.0)) | dict.fromkeys(HARD, ("nautilus", 0.5))
+# nautilus aims at an error of 1/√10,000, which stands in for the real one until it has run.
+TOLERANCES = {"dynesty": 0.1, "nautilus": 0.01}
 SEEDS = {"dynesty": 10, "nautilus": 3, OURS: 10}
 MIN_SEEDS = 5
 
@@ -67,10 +71,16 @@ def load(name, sampler):
     return nssbench.Target(prior, nssbench.host_likelihood(function) if sampler == OURS else function), truth
 
 
+def tolerance(out, name):
+    rival, _ = RACES[name]
+    theirs = stored(out, name, rival) if name in HARD else []
+    return float(f"{cost_and_error(theirs)[1]:.2g}") if theirs else TOLERANCES[rival]
+
+
 def folder_of(out, name, sampler):
     """A peer's runs hold for one version of its library, and ours for one version of our code."""
     if sampler == OURS:
-        return out / f"{name}-{sampler}-{digest([package_digest(), RACES[name]])[:8]}"
+        return out / f"{name}-{sampler}-{digest([package_digest(), tolerance(out, name)])[:8]}"
     return out / f"{name}-{sampler}-{metadata.version(catalog.entry('sampler', sampler).about['library'])}"
 
 
@@ -79,7 +89,7 @@ def run(out, name, sampler, seed):
     if path.exists():
         return
     target, truth = load(name, sampler)
-    settings = {"tolerance": RACES[name][1]} if sampler == OURS else {}
+    settings = {"tolerance": tolerance(out, name)} if sampler == OURS else {}
     result = nssbench.run(target, sampler, seed, precision="float64", **settings)
     record = {
         "calls": result.likelihood_evals,
@@ -117,7 +127,7 @@ def print_table(out):
     print("| target | rival | its calls | its error | our calls | our error | theirs/ours | at equal error |")
     print("| --- | --- " + "| --: " * 6 + "|")
     ratios = {}
-    for name, (rival, _, _) in RACES.items():
+    for name, (rival, _) in RACES.items():
         theirs, ours, cells = stored(out, name, rival), stored(out, name, OURS), " | "
         if theirs and ours:
             plain, errors = np.divide(cost_and_error(theirs), cost_and_error(ours))
@@ -127,7 +137,7 @@ def print_table(out):
     print()
     is_met = True
     for names, label, combine in ((SMALL, "the least", np.min), (HARD, "the geometric mean", stats.gmean)):
-        rival, _, required = RACES[names[0]]
+        rival, required = RACES[names[0]]
         if found := [ratios[name] for name in names if name in ratios]:
             ratio = combine(found)
             is_met &= bool(ratio >= required)
@@ -140,7 +150,7 @@ def print_table(out):
 
 def draw_figure(out):
     figure, grid = plt.subplots(2, 5, figsize=(15, 6), layout="constrained")
-    for axes, (name, (rival, _, _)) in zip(grid.flat, RACES.items(), strict=True):
+    for axes, (name, (rival, _)) in zip(grid.flat, RACES.items(), strict=True):
         axes.set(title=name, xscale="log", yscale="log", xlim=(1e3, 1e7), ylim=(1e-3, 3))
         for sampler in (rival, OURS):
             if runs := stored(out, name, sampler):
@@ -165,11 +175,12 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("results/call_race"))
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
-    for seed in range(options.seeds or max(SEEDS.values())):
-        for name in options.targets:
-            for side, sampler in (("ours", OURS), ("peers", RACES[name][0])):
-                if options.side in ("both", side) and seed < (options.seeds or SEEDS[sampler]):
-                    run(options.out, name, sampler, seed)
+    # The peers go first, as our tolerance follows from their errors.
+    for side in ("peers", "ours") if options.side == "both" else (options.side,):
+        for seed, name in itertools.product(range(options.seeds or max(SEEDS.values())), options.targets):
+            sampler = {"peers": RACES[name][0], "ours": OURS}.get(side)
+            if sampler and seed < (options.seeds or SEEDS[sampler]):
+                run(options.out, name, sampler, seed)
     draw_figure(options.out)
     sys.exit(not print_table(options.out))
 

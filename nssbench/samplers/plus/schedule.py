@@ -34,7 +34,8 @@ from nssbench.samplers.plus.windows import MAX_DIMENSION_FOR_SHAPE, MIN_JUMPS, R
 
 # Each pass has chains this many times as long as the last.
 GROWTH = 3
-LIVE_PER_MODE = 35
+# A run with fewer live points a mode than the first number starts again with the second.
+MIN_LIVE_PER_MODE, LIVE_PER_MODE = 10, 70
 DRAWS_PER_CHAIN = 6
 HINT_WEIGHT = 1e-9
 FIRST_MOVES, LEAST_MOVES = 4, 8
@@ -118,7 +119,7 @@ class Schedule:
                 return self._move
             if current.is_unresolved:
                 return None
-            if self._sizes_for(current.window, 0.7).num_live > state.sizes.num_live:
+            if self._sizes_for(current.window, MIN_LIVE_PER_MODE).num_live > state.sizes.num_live:
                 return self._start_again
             goal = Goal.of(current, counts["likelihood_evals"], self.tolerance)
             if goal.shortfall > 1 and not goal.is_out_of_reach:
@@ -128,8 +129,8 @@ class Schedule:
         is_last = len(state.passes) >= self.max_passes or current.is_crowded
         return None if is_last or is_confirmed(state.passes) else self._start_pass
 
-    def _sizes_for(self, window: Window, margin: float) -> Sizes:
-        return self.sizes.shrunk_to(max(margin * LIVE_PER_MODE * window.num_separate_modes(), 2))
+    def _sizes_for(self, window: Window, live_per_mode: int) -> Sizes:
+        return self.sizes.shrunk_to(max(live_per_mode * window.num_separate_modes(), 2))
 
     def _start_pass(self, rng: np.random.Generator, device: Device, state: State) -> None:
         if state.passes and isinstance(state.passes[-1].window, PathWindow):
@@ -145,7 +146,7 @@ class Schedule:
         """A small population that has found many modes will have lost others, so a larger one begins."""
         window = state.passes[-1].window
         assert window
-        state.sizes, state.passes = self._sizes_for(window, 2), []
+        state.sizes, state.passes = self._sizes_for(window, LIVE_PER_MODE), []
         self._start_pass(rng, self._device(state, device.counts), state)
 
     def _nest(self, rng: np.random.Generator, device: Device, state: State) -> None:

@@ -215,6 +215,30 @@ def test_one_dimension_is_one_mode_and_costs_little():
         assert abs(run.log_z - target.truth.log_z) < 4 * run.log_z_error
 
 
+@pytest.mark.parametrize(("num_modes", "starts_again"), [(3, False), (16, True)])
+def test_a_loose_tolerance_starts_again_only_for_many_modes(num_modes, starts_again):
+    means = 24.0 * np.array(list(np.ndindex(4, 4)))[:num_modes] - 36
+    target = gaussian_mixture(
+        "grid", means, np.tile(np.eye(2), (num_modes, 1, 1)), np.ones(num_modes) / num_modes
+    )
+    run = nssbench.run(nssbench.Target(target.prior, target.log_likelihood), tolerance=0.1)
+    assert (run.warnings, run.arrays["num_initial"] > 60) == ([], starts_again)
+    assert abs(run.log_z - target.truth.log_z) < 4 * run.log_z_error
+
+
+def test_the_slices_of_a_curved_mode_are_joined_and_need_no_paths():
+    def log_likelihood(position):
+        x, y = jnp.split(position, 2)
+        return jnp.sum(norm.logpdf(x) + norm.logpdf(y, x**2 - 1, 0.3))
+
+    target = nssbench.Target(tfd.Sample(tfd.Uniform(-30.0, 30.0), 8), log_likelihood)
+    for seed in range(3):
+        run = nssbench.run(target, seed=seed, **SIZE)
+        assert (run.warnings, run.gradient_evals) == ([], 0)
+        assert run.diagnostics["num_modes"] < 3
+        assert abs(run.log_z + 8 * np.log(60)) < 4 * run.log_z_error
+
+
 @pytest.mark.parametrize("settings", [{"jumps": False}, {"num_scouts": 0}, {"num_live": 12}])
 def test_it_is_right_without_each_part(settings):
     run = nssbench.run(PLAIN, **SIZE | settings)
