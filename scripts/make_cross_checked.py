@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from evidence import importance, paths, quadratures, tempering
+from evidence import gaussian_process, importance, paths, quadratures, tempering
 from scipy import stats
 from target_names import chosen_targets
 
+from nssbench import load_target
 from nssbench.targets.stored import store_reference, store_truth
 from nssbench.targets.target import Truth
 
@@ -78,12 +79,23 @@ def robot(num_goals: int) -> Findings:
     return Findings(quadratures.robot(goal_angles), [estimate], draws)
 
 
+def series(name: str, num_runs: int) -> Findings:
+    posterior = gaussian_process.Posterior(load_target(name))
+    peaks_rng, prior_rng = np.random.default_rng(0).spawn(2)
+    climbed = gaussian_process.about_the_peaks(posterior, peaks_rng, 600, 200_000)
+    return Findings(
+        None, [climbed, gaussian_process.from_the_prior(posterior, prior_rng, num_runs, 500, 8)], None
+    )
+
+
 METHODS = {
     "dw4": dw4,
     "crowder_seeds": crowder_seeds,
     "elbo_credit": elbo_credit,
     "robot1": partial(robot, 1),
     "robot4": partial(robot, 4),
+    "gp_airline": partial(series, "gp_airline", 8),
+    "gp_mauna_loa": partial(series, "gp_mauna_loa", 6),
     "phi4": partial(tempered, paths.phi4, 1024, 400, 1200, 20),
     "lgcp": partial(tempered, paths.lgcp, 256, 100, 150, 6),
     "lj13": partial(tempered, partial(paths.lennard_jones, 13, 2, 30), 512, 2000, 2000, 50),

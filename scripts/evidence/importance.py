@@ -45,7 +45,9 @@ def dw4(rng: np.random.Generator) -> Truth:
         others = radii * np.exp(2j * np.pi * rng.random(shape))
         squares = (np.hstack([radii, abs(others - np.roll(others, 1, axis=1))]) - 4) ** 2
         log_weights.append(np.sum(squares * (4 - 0.9 * squares), axis=1) - log_proposal.sum(axis=1))
-    return weighted_estimate(np.concatenate(log_weights) - np.log(4), count, "importance sampling of three radii")
+    return weighted_estimate(
+        np.concatenate(log_weights) - np.log(4), count, "importance sampling of three radii"
+    )
 
 
 def elbo_credit(rng: np.random.Generator, count: int) -> tuple[Truth, np.ndarray]:
@@ -53,9 +55,9 @@ def elbo_credit(rng: np.random.Generator, count: int) -> tuple[Truth, np.ndarray
     features = elbo_credit_features()
     mode, covariance = paths.laplace_approximation(features)
     proposal = stats.multivariate_t(mode, covariance, df=40)
-    rows = proposal.rvs(200_000, random_state=rng)
+    rows = proposal.rvs(2_000_000, random_state=rng)
     log_density = np.concatenate(
-        [special.log_expit(block @ features.T).sum(axis=1) for block in np.split(rows, 200)]
+        [special.log_expit(block @ features.T).sum(axis=1) for block in np.split(rows, 2000)]
     )
     log_weights = log_density - proposal.logpdf(rows)
     estimate = weighted_estimate(log_weights, len(rows), "importance sampling from a Student-t at the mode")

@@ -181,6 +181,14 @@ def test_every_link_leads_to_a_place_on_the_page_or_a_file_beside_it(out):
     assert files > set(out.rglob("run.json"))
 
 
+def test_a_reproduction_links_to_the_leaderboard_only_if_that_lies_beside_it(out, tmp_path):
+    moved = shutil.copytree(out, tmp_path / "quick")
+    (tmp_path / "leaderboard").mkdir()
+    (tmp_path / "leaderboard/index.html").touch()
+    write_reports(moved)
+    assert re.findall(r'href="(\.\./[^"]*)"', page_text(moved)) == ["../leaderboard/index.html"]
+
+
 def test_one_run_gets_its_figures_and_diagnostics_and_keeps_them_without_its_samples(tmp_path, monkeypatch):
     shutil.copytree(REAL_RUN, tmp_path, dirs_exist_ok=True)
     write_reports(tmp_path)

@@ -162,4 +162,4 @@ def test_the_published_copy_is_small_and_has_all_that_its_page_links_to():
     assert not [name for name in names if name.endswith((".npz", ".zip"))]
     page = (PUBLISHED / "index.html").read_text(encoding="utf-8")
     links = {unquote(link) for link in re.findall(r'(?:href|src)="([^"#]+)"', page)}
-    assert len(links) > 500 and links <= names
+    assert len(links) > 500 and all((PUBLISHED / link).is_file() for link in links)

@@ -178,6 +178,14 @@ def test_matching_numbers_may_still_not_be_comparable(row, column, changes, prof
     assert (item.verdict, reason in item.remark) == (NOT_COMPARABLE, True)
 
 
+def test_the_paper_is_not_held_to_the_truth_of_a_series_that_it_may_not_have_used():
+    items = [
+        comparison("gp", f"{name}/nss", "log_z", evidence(900, 1, 900))
+        for name in ("gp_airline", "gp_mauna_loa")
+    ]
+    assert [(item.paper_misses, item.ours_misses) for item in items] == [(True, False), (None, False)]
+
+
 def off_by(miss):
     """Runs that state an error of 1, and miss the truth by that and by `miss(plan)`."""
     return lambda plan, wobble: evidence(miss(plan), 1.0, 0.0)(plan, wobble) | {"log_z_error": 1.0}

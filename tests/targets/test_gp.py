@@ -17,7 +17,7 @@ from nssbench.targets.gp.prediction import predict
 from nssbench.targets.gp.prior import hyperparameter_prior, hyperparameters_at, point_from_row
 from nssbench.targets.gp.schur import MAX_BLOCK, prediction_filter
 from nssbench.targets.gp.series import prepare_series
-from nssbench.targets.stored import stored_table
+from nssbench.targets.stored import stored_table, stored_truth
 
 TIMES = 2000 + np.arange(30) / 4
 UNEVEN_TIMES = TIMES + np.random.default_rng(0).uniform(0, 0.2, 30)
@@ -284,3 +284,18 @@ def test_bad_input_is_refused_with_its_cause(arguments, message):
 def test_more_months_than_are_stored_are_refused():
     with pytest.raises(UsageError, match="has 729"):
         load_target("gp_mauna_loa", num_months=820)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"num_months": 120},
+        {"train_fraction": 0.6},
+        {"noise_prior": "log_variance"},
+        {"standardise_on": "train"},
+    ],
+)
+def test_only_the_default_series_has_a_truth(change):
+    assert load_target("gp_airline", **change).truth is None
+    assert load_target("gp_airline").truth == stored_truth("gp_airline")
+    assert load_target("gp_mauna_loa").truth == stored_truth("gp_mauna_loa")

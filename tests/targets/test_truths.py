@@ -68,6 +68,8 @@ def test_truth_is_the_known_value(case, built_in):
         "crowder_seeds",
         "dw4",
         "elbo_credit",
+        "gp_airline",
+        "gp_mauna_loa",
         "lgcp",
         "lj13",
         "lj13_factor1",

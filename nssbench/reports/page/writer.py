@@ -18,6 +18,11 @@ from nssbench.store.runs import Run
 from nssbench.store.studies import Study
 
 PAGE_FILE = "index.html"
+# What a checkout publishes beside a reproduction. A page links to those that lie beside its folder.
+NEIGHBOURS = {
+    "The leaderboard on the neural-sampler targets": Path("leaderboard", PAGE_FILE),
+    "The race on likelihood calls": Path("call_race", "call_race.png"),
+}
 
 
 class Drawn(NamedTuple):
@@ -125,6 +130,9 @@ def write_page(out: Path, contents: Contents) -> Path:
         all_details=all_details.values(),
         remarks=lambda entry: contents.commentary.remarks.get((id(entry.row), entry.column), ()),
         link=functools.partial(link, out),
+        neighbours={
+            text: path for text, path in NEIGHBOURS.items() if (out.resolve().parent / path).exists()
+        },
     )
     # A name from a command line may hold bytes that are no Unicode.
     write_text(out / PAGE_FILE, html.encode(errors="replace").decode())

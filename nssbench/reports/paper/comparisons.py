@@ -8,7 +8,7 @@ from nssbench.metrics.evidence import NUM_VOLUME_PATHS
 from nssbench.reports.estimates import Estimate, show_nats, significant
 from nssbench.reports.paper.printed import Printed, printed_row
 from nssbench.reports.paper.quantities import EVALS_PER_MOVE, EVALS_SPREAD
-from nssbench.reports.paper.tables import OLD_RULE, RECONSTRUCTED
+from nssbench.reports.paper.tables import OLD_RULE, OTHER_DATA, RECONSTRUCTED
 from nssbench.reports.paper.verdicts import (
     CLOSE_NATS,
     MIN_DOF,
@@ -139,7 +139,8 @@ def _compare(row: Row, column: c.Column, printed: dict[str, Printed], floor: Est
         if c.STATED_ERROR.key in printed:
             paper = paper._replace(stated=printed[c.STATED_ERROR.key].estimate.mean)
         if row.truth and row.runs:
-            paper_misses = misses(paper, scatter(paper), row.truth, rounding)
+            if row.target not in OTHER_DATA:
+                paper_misses = misses(paper, scatter(paper), row.truth, rounding)
             if ours:
                 # The paper's scatter can stand in for ours only at the paper's settings.
                 spread = scatter(ours) or (None if row.obstacle else scatter(ours, paper))

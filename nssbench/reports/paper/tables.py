@@ -43,6 +43,8 @@ RECONSTRUCTED = {
     "mog20_dominant": "The six-mode mixture is a reconstruction: the paper does not specify its own.",
     "gp_mauna_loa": "The paper gives no length for its Mauna Loa series, on which ln Z depends strongly.",
 }
+# Our true ln Z says nothing of the paper's target here. The other reconstructions keep the paper's ln Z.
+OTHER_DATA = {"gp_mauna_loa"}
 GYM_NOTE = "The paper's Gym scripts are not public: its settings and its MMD kernel are inferred."
 COSTS = [c.EVALS, PAPER_EVALS, SAMPLING, COMPILE, c.ESS, ESS_PER_SECOND, c.ESS_PER_EVAL]
 EVIDENCE = [c.LOG_Z, c.PARTIAL_LOG_Z, c.STATED_ERROR]

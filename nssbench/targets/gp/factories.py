@@ -1,5 +1,6 @@
 """Builds the GP targets: the paper's two, and one for any series."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Literal, get_args
 
@@ -15,7 +16,7 @@ from nssbench.targets.gp.prediction import assess
 from nssbench.targets.gp.prior import SIZES, NoisePrior, Point, hyperparameter_prior, hyperparameters_at
 from nssbench.targets.gp.series import Standardise, prepare_series
 from nssbench.targets.one_point import of_one_point
-from nssbench.targets.stored import stored_table
+from nssbench.targets.stored import stored_table, stored_truth
 from nssbench.targets.target import Target
 
 Form = Literal["auto", "gpjax"]
@@ -79,6 +80,7 @@ def gp_regression(
 def _stored_series(
     table_name: str,
     column: str,
+    usual_months: int,
     *,
     num_months: PositiveInt,
     train_fraction: Fraction,
@@ -86,12 +88,15 @@ def _stored_series(
     standardise_on: Standardise,
     form: Form,
 ) -> Target:
-    """The first months of a stored table, with times in years. A month is exactly 1/12 of a year."""
+    """The first months of a stored table, with times in years. A month is exactly 1/12 of a year.
+
+    The true ln Z is known only for the default settings.
+    """
     table = stored_table(table_name)
     if num_months > len(table):
         raise UsageError(f"num_months is {num_months}, but '{table_name}' has {len(table)}: ask for fewer.")
     months_since_1970 = table["month"][:num_months].astype("datetime64[M]").astype(int)
-    return gp_regression(
+    target = gp_regression(
         1970 + months_since_1970 / 12,
         table[column][:num_months],
         name=f"gp_{table_name}",
@@ -100,12 +105,19 @@ def _stored_series(
         standardise_on=standardise_on,
         form=form,
     )
+    is_usual = (num_months, train_fraction, noise_prior, standardise_on) == (
+        usual_months,
+        0.7,
+        "log_sd",
+        "whole",
+    )
+    return replace(target, truth=stored_truth(f"gp_{table_name}")) if is_usual else target
 
 
-gp_airline = partial(_stored_series, "airline", "passengers")
+gp_airline = partial(_stored_series, "airline", "passengers", 144)
 """Thousands of airline passengers a month, from 1949."""
 
-gp_mauna_loa = partial(_stored_series, "mauna_loa", "co2")
+gp_mauna_loa = partial(_stored_series, "mauna_loa", "co2", 552)
 """Monthly CO₂ in ppm at Mauna Loa, from March 1958."""
 
 
