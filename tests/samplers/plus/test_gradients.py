@@ -27,6 +27,7 @@ from nssbench.samplers.plus.mixture import Mixture
 from nssbench.samplers.plus.moves import Chains, Mover, Pace
 from nssbench.samplers.plus.paths import PathWindow
 from nssbench.samplers.plus.sweep import POSTERIOR
+from nssbench.samplers.plus.windows import no_counts
 from nssbench.targets.synthetic.mixtures import gaussian_mixture
 
 NUM_CHAINS, MIN_P_VALUE, FLOAT = 8000, 1e-4, np.dtype("float32")
@@ -98,7 +99,7 @@ def test_jumps_along_paths_leave_the_posterior_invariant_and_their_bridge_is_rig
     frames = [Frame.of_mode(MIXTURE, mode, FLOAT) for mode in (0, 0, 1, 1)]
     ladder, rng = Ladder.of(np.array([0, 0.2, 0.6, 1]), np.full(4, 1.0)), np.random.default_rng(0)
     parts = MIXTURE, NO_ARCS, exact_chains(), Pace(1, 0, 0.01), np.full(2, 0.5), 6
-    window = PathWindow(*parts, *np.zeros((2, NUM_CHAINS), int), frames=frames, num_fitted=1, ladder=ladder)
+    window = PathWindow(*parts, *no_counts(MIXTURE, parts[2]), frames=frames, num_fitted=1, ladder=ladder)
     while not window.reading:
         window.move(rng, DEVICE, True)
     mass, _ = integrate.dblquad(
