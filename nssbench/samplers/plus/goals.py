@@ -21,7 +21,7 @@ HOPELESS_WINDOWS, HOPELESS_ERROR = 5, 1.0
 # With paths, work is calls × (d + OVERHEAD), and PATH_WORK is about half a minute on a cheap target.
 # Beyond it, the error to stop at grows in step with the work.
 OVERHEAD, PATH_WORK, MAX_WORK = 50, 5e8, 2e10
-PATH_ERROR, MOST_PATH_ERROR = 0.02, 0.25
+PATH_ERROR, MOST_PATH_ERROR = 0.025, 0.25
 # Paths that have not settled give up at this many times the cost of the first two stages.
 MAX_UNSETTLED_COST = 200
 # So do paths that are still rough after this many windows, in which they could have grown 4000-fold.

@@ -15,7 +15,7 @@ from nssbench.samplers.plus.windows import Window
 # Two estimates agree if they differ by at most this many of their joint standard errors.
 AGREEMENT = 3.0
 # Two windows are held to less, as another window costs little and a slow drift is hard to see.
-WINDOW_AGREEMENT = 2.0
+WINDOW_AGREEMENT = 1.7
 # A bridge that is this precise is kept, even where the nested estimate claims to be better.
 GOOD_ERROR = 0.1
 # The nested run has seen a mode if it gave it this much of the share that the bridge does.

@@ -86,7 +86,9 @@ class NSSPlus(Sampler):
         return fewest_points(self.num_live, self.termination) + self.num_live * MAX_KEPT_MOVES / 2
 
     def expected_evals(self, dimension: int, nats: float) -> float:
-        return self.num_live * (nats + 20) * 4 * dimension
+        # With gradients, the calls hardly grow beyond the dimension at which tempering takes over.
+        size = min(dimension, MAX_DIMENSION_FOR_SWEEPS) if self.gradients and self.refine else dimension
+        return self.num_live * (nats + 20) * 4 * size
 
     def sample(self, model: Model, key: Array, control: Control) -> Result:
         model, compiled_before = self.space(model), compile_seconds()

@@ -34,6 +34,9 @@ MAX_MODE_ERROR = 1.0
 POOR_ACCEPTANCE = 0.5
 # So it does if the autocorrelation time is above this many moves. Jumps that fit make it under two.
 MAX_RENEWAL_MOVES = 5
+# The scatter between chains understates the error, as they share a fit and reach the tails slowly. On trial
+# targets that we do not report, the misses were 1.1 times as large. This is the most that those runs allow.
+UNDERSTATEMENT = 1.2
 # Each chain must give about three independent draws before its start counts as forgotten.
 MAX_MEMORY = 0.35
 # Where jumps are accepted less often than this, chains reach the tails only by diffusion, which is slower
@@ -60,7 +63,7 @@ class Reading(NamedTuple):
     """What a window says, once its first quarter is left out.
 
     Attributes:
-        log_z, error: The evidence, and its Monte Carlo error.
+        log_z, error: The evidence, and its error.
         shares: Each mode's share of it.
         memory: The longest autocorrelation time as a share of the window; 1 if the chains never moved.
         lag: By how many standard errors the chains lack the high ratios that the proposals find; NaN
@@ -266,7 +269,7 @@ class Window:
         rounding = np.finfo(positions.dtype).eps * (abs(np.nan_to_num(log_z)) + 10)
         lag = self._lag(own, proposed, bridge_log_zs, shares)
         memory = _memory(positions, members, shares)
-        return Reading(float(log_z), math.hypot(error, rounding), shares, memory, lag)
+        return Reading(float(log_z), math.hypot(UNDERSTATEMENT * error, rounding), shares, memory, lag)
 
     def _lag(self, own: np.ndarray, proposed: np.ndarray, log_zs: np.ndarray, shares: np.ndarray) -> float:
         """Only a window of paths is judged by its lag, so a plain one does not measure it."""
