@@ -17,6 +17,8 @@ from nssbench.samplers.plus.glides import Flow, adapted
 from nssbench.samplers.plus.mixture import Mixture, groups_of
 from nssbench.samplers.plus.sweep import NEGLIGIBLE_NATS, Level
 
+# With this many acceptances on average, about one chain in twelve stays where it was.
+WANTED_HITS = 2.5
 # Below this acceptance rate a sweep is the cheaper way to forget the start.
 USELESS_ACCEPTANCE = 0.05
 MAX_GLIDE_STEPS = 32
@@ -144,10 +146,10 @@ class Mover(NamedTuple):
     def next_pace(
         self, pace: Pace, modes: np.ndarray, accepted: np.ndarray, least: Pace, most_jumps: int, hits: float
     ) -> Pace:
-        """Enough jumps for `hits` acceptances a chain, and sweeps as long as the chains without one need."""
+        """Enough jumps for `hits` acceptances a chain, and sweeps for the chains that get far fewer."""
         acceptance = accepted.mean() / max(pace.num_jumps, 1)
         wanted = 0 if acceptance < USELESS_ACCEPTANCE else min(math.ceil(hits / acceptance), most_jumps)
         # The mode that jumps serve worst sets the length of the sweep. A few stray chains do not.
-        stuck = np.max(self.mixture.tally(modes, accepted == 0) / (self.mixture.tally(modes) + 5))
+        stuck = np.max(self.mixture.tally(modes, accepted < hits / 3) / (self.mixture.tally(modes) + 5))
         num_steps = math.ceil(self.device.dimension * min(2 * stuck, 1))
         return Pace(max(wanted, least.num_jumps), max(num_steps, least.num_steps), pace.step_size)

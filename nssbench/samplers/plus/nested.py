@@ -19,14 +19,12 @@ from nssbench.samplers.nested.loop import Dead
 from nssbench.samplers.plus.clusters import find_groups, num_cells_for
 from nssbench.samplers.plus.device import Device
 from nssbench.samplers.plus.mixture import Mixture, fit_mixture
-from nssbench.samplers.plus.moves import Chains, Mover, Pace, join
+from nssbench.samplers.plus.moves import WANTED_HITS, Chains, Mover, Pace, join
 from nssbench.samplers.plus.sweep import Level
 
 # Scouts descend from scouts, and from a live point only where a mode has none.
 LIVE_PARENT_WEIGHT = 0.5
 MIN_JUMPS = 2
-# With this many acceptances on average, about one chain in twelve stays where it was.
-WANTED_ACCEPTANCES = 2.5
 # Slice steps reach the corners that a Gaussian leaves out, so some are always taken.
 MIN_SWEEP_SHARE = 0.1
 
@@ -112,7 +110,7 @@ class Nest:
             chains, _ = mover.sweep(rng, chains, pace.num_steps)
         least = Pace(min(pace.num_jumps, MIN_JUMPS), math.ceil(MIN_SWEEP_SHARE * device.dimension))
         most = max(device.dimension // 2, 2 * MIN_JUMPS)
-        self.pace = mover.next_pace(pace, chains.mode, accepted, least, most, WANTED_ACCEPTANCES)
+        self.pace = mover.next_pace(pace, chains.mode, accepted, least, most, WANTED_HITS)
 
         children, self.scouts = map(
             chains.points.take, np.split(np.arange(len(chains.mode)), [sizes.num_delete])

@@ -142,7 +142,7 @@ class PathWindow(Window):
     def is_good(self) -> bool:
         return len(self.own) >= LONG_WINDOW
 
-    def move(self, rng: np.random.Generator, device: Device, jumps: bool) -> None:
+    def move(self, rng: np.random.Generator, device: Device, hits: float) -> None:
         """Takes the next few glides of the move, and a reading if they end the last move."""
         flow = Flow(device, self.arcs, self.frames, _halves(self.chains))
         wanted = max(MIN_GLIDES, self.ladder.size // RUNGS_PER_GLIDE)

@@ -22,7 +22,7 @@ from nssbench.samplers.plus.glides import FIRST_STEP_SIZE, Gliders
 from nssbench.samplers.plus.goals import Goal
 from nssbench.samplers.plus.ladders import Ladder
 from nssbench.samplers.plus.mixture import Mixture, fit_mixture
-from nssbench.samplers.plus.moves import Chains, Pace, join
+from nssbench.samplers.plus.moves import WANTED_HITS, Chains, Pace, join
 from nssbench.samplers.plus.nested import Nest, Sizes
 from nssbench.samplers.plus.passes import AGREEMENT, LogZ, Pass
 from nssbench.samplers.plus.paths import Journey, PathWindow
@@ -39,6 +39,8 @@ MIN_LIVE_PER_MODE, LIVE_PER_MODE = 10, 70
 DRAWS_PER_CHAIN = 6
 HINT_WEIGHT = 1e-9
 FIRST_MOVES, LEAST_MOVES = 4, 8
+# More jumps than the chains need are the cheapest way to a small error. A rough one needs no more.
+PRECISE_HITS, ROUGH_TOLERANCE = 6, 0.03
 # However few the chains, a window that may end the run gives this many samples.
 MIN_SAMPLES = 500
 # A mode with less of the mass than this is dropped, once it has been weighed in so many windows.
@@ -215,7 +217,8 @@ class Schedule:
     def _move(self, rng: np.random.Generator, device: Device, state: State) -> None:
         current = state.passes[-1]
         assert current.window
-        current.window.move(rng, device, self.jumps)
+        is_precise = (self.tolerance or 0) < ROUGH_TOLERANCE
+        current.window.move(rng, device, self.jumps * (PRECISE_HITS if is_precise else WANTED_HITS))
         current.num_moves += len(current.window.accepted)
         if (
             current.window.reading

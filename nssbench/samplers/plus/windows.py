@@ -18,13 +18,12 @@ from nssbench.samplers.plus.clusters import connected, renumbered
 from nssbench.samplers.plus.device import Device
 from nssbench.samplers.plus.frames import fit_reference, mixture_of
 from nssbench.samplers.plus.mixture import Mixture, fit_mixture, groups_of
-from nssbench.samplers.plus.moves import Chains, Mover, Pace, join
+from nssbench.samplers.plus.moves import WANTED_HITS, Chains, Mover, Pace, join
 from nssbench.samplers.plus.sweep import POSTERIOR
 from nssbench.samplers.plus.triangular import Triangular, triangular_fits
 
-# Every jump's proposal also serves the bridge, so more are made than the chains need, and some even where
-# none is accepted.
-MIN_JUMPS, WANTED_ACCEPTANCES = 3, 6
+# Every jump's proposal also serves the bridge, so some are made even where none is accepted.
+MIN_JUMPS = 3
 MAX_KEPT_MOVES = 32
 MIN_CHAINS_IN_MODE = 8
 MIN_FITTED_POINTS = 6000
@@ -152,10 +151,13 @@ class Window:
         """Whether chains remember their place for several moves, as where the mixture does not reach."""
         return bool(self.reading and self.reading.memory * len(self.own) > MAX_RENEWAL_MOVES)
 
-    def move(self, rng: np.random.Generator, device: Device, jumps: bool) -> None:
-        """Moves every chain once, and takes a reading if that was the last move."""
+    def move(self, rng: np.random.Generator, device: Device, hits: float) -> None:
+        """Moves every chain once, and takes a reading if that was the last move.
+
+        A chain should accept about `hits` jumps. With 0, the proposals serve only the bridge.
+        """
         mover, chains, pace = Mover(device, POSTERIOR, self.arcs, self.mixture), self.chains, self.pace
-        if jumps:
+        if hits:
             chains, accepted, proposed = mover.jump(rng, chains, pace.num_jumps)
         else:
             accepted, modes = np.zeros_like(self.accepted), np.tile(chains.mode, (MIN_JUMPS, 1))
@@ -168,7 +170,7 @@ class Window:
         self.chains = chains
         np.add.at(self.crossings, (chains.mode, reached), 1)
         least, most = Pace(MIN_JUMPS, 1), max(2 * device.dimension, 4 * MIN_JUMPS)
-        self.pace = mover.next_pace(pace, chains.mode, accepted, least, most, WANTED_ACCEPTANCES)
+        self.pace = mover.next_pace(pace, chains.mode, accepted, least, most, hits or WANTED_HITS)
         self.accepted, self.num_jumps = self.accepted + accepted, self.num_jumps + pace.num_jumps
         self.own.append(POSTERIOR(chains.points) - chains.height)
         self.proposed.append(proposed)

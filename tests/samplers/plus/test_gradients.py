@@ -101,7 +101,7 @@ def test_jumps_along_paths_leave_the_posterior_invariant_and_their_bridge_is_rig
     parts = MIXTURE, NO_ARCS, exact_chains(), Pace(1, 0, 0.01), np.full(2, 0.5), 6
     window = PathWindow(*parts, *no_counts(MIXTURE, parts[2]), frames=frames, num_fitted=1, ladder=ladder)
     while not window.reading:
-        window.move(rng, DEVICE, True)
+        window.move(rng, DEVICE, 1)
     mass, _ = integrate.dblquad(
         lambda y, x: math.exp(log_prior((x, y)) + log_likelihood((x, y))), -6, 6, -6, 6
     )
