@@ -210,3 +210,59 @@ def test_a_model_in_a_file_is_checked_and_swept(form, tmp_path):
         assert abs(np.exp(result.log_weights) @ result.samples[:, 0] - seen / 2) < SIGMAS / math.sqrt(
             result.ess
         )
+
+
+LEVELS, IS_KEPT = np.array([-2.0, -1.5, 2.0, 2.5, 2.1]), np.arange(5) < 3
+
+
+def labelled(share, level):
+    label = sample("label", dist.Bernoulli(share))
+    sample("level", dist.Normal(4.0 * label - 2), obs=level)
+    return label
+
+
+def mask_in_plate():
+    share = sample("share", dist.Uniform())
+    with plate("data", 5), handlers.mask(mask=IS_KEPT):
+        labelled(share, LEVELS)
+
+
+def plate_in_mask():
+    share = sample("share", dist.Uniform())
+    with handlers.mask(mask=IS_KEPT), plate("data", 5):
+        labelled(share, LEVELS)
+
+
+def mask_in_scan():
+    share = sample("share", dist.Uniform())
+
+    def step(last, row):
+        with handlers.mask(mask=row[1]):
+            return labelled(share, row[0]), None
+
+    scan(step, 0, (jnp.asarray(LEVELS), jnp.asarray(IS_KEPT)))
+
+
+@pytest.mark.parametrize("model", [mask_in_plate, plate_in_mask, mask_in_scan])
+def test_masked_discrete_entries_add_nothing_to_the_likelihood(model):
+    expected = np.log(0.3 * stats.norm.pdf(LEVELS[:3], 2) + 0.7 * stats.norm.pdf(LEVELS[:3], -2)).sum()
+    assert jax.jit(Target.from_numpyro(model).log_likelihood)({"share": 0.3}) == pytest.approx(
+        expected, rel=1e-5
+    )
+
+
+@pytest.mark.parametrize("size", [2, 5])
+def test_a_discrete_model_with_no_plate_is_refused_by_the_name_of_the_site(size):
+    with pytest.raises(UsageError, match="'level' has an axis with no plate"):
+        Target.from_numpyro(lambda: labelled(sample("share", dist.Uniform()), LEVELS[:size]))
+
+
+def test_a_sum_over_a_discrete_site_is_no_derived_quantity():
+    def model():
+        share = sample("share", dist.Uniform())
+        with plate("data", 5):
+            labels = labelled(share, LEVELS)
+        numpyro.deterministic("count", labels.sum())
+        numpyro.deterministic("odds", share / (1 - share))
+
+    assert set(Target.from_numpyro(model).derived({"share": 0.3})) == {"odds"}

@@ -21,7 +21,8 @@ class CubePrior(PriorProgram):
     precision = "float64"
 
     def __init__(self, transform: Transform, dimension: int) -> None:
-        self._transform, self._cube = transform, tfd.Uniform(np.zeros(dimension), np.ones(dimension))
+        with jax.enable_x64():
+            self._transform, self._cube = transform, tfd.Uniform(np.zeros(dimension), np.ones(dimension))
 
     def walk(self, visit: Visit) -> Array:
         return visit("", self._cube)

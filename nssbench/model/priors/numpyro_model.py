@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
+from numpyro.distributions import ExpandedDistribution, MaskedDistribution
 from numpyro.primitives import Messenger
 
 from nssbench.errors import MissingPackage, UsageError, first_line
@@ -66,8 +67,8 @@ class NumPyroModel(PriorProgram):
         _, sites = self._trace(lambda name, distribution: point[name])
         return {name: sites[name]["value"] for name in self.deterministic}
 
-    def _trace(self, value_of: Visit) -> tuple[dict[str, Array], dict[str, Site]]:
-        """Runs the model, and returns the point and all sites. A discrete site gets its first value."""
+    def _trace(self, value_of: Visit, choice: Any = 0) -> tuple[dict[str, Array], dict[str, Site]]:
+        """Runs the model, and returns the point and all sites. The discrete sites' values follow `choice`."""
         point = {}
 
         def supply(site: Site) -> None:
@@ -80,11 +81,11 @@ class NumPyroModel(PriorProgram):
                 return
             distribution = site["fn"].expand_by(site["kwargs"].get("sample_shape") or ())
             if _is_discrete(site):
-                site["value"] = distribution.enumerate_support()[0]
+                site["value"] = jnp.asarray(distribution.enumerate_support())[choice]
             else:
                 site["value"] = point[site["name"]] = value_of(site["name"], distribution)
 
-        with handlers.seed(rng_seed=0), handlers.trace() as sites, _AtEachSite(supply):
+        with handlers.seed(rng_seed=choice), handlers.trace() as sites, _AtEachSite(supply):
             self._function()
         return point, sites
 
@@ -103,10 +104,12 @@ class NumPyroModel(PriorProgram):
         summed = {}
 
         def leave_to_prior(site: Site) -> None:
-            if site["type"] in ("sample", "deterministic"):
+            if site["type"] == "sample":
                 summed[site["name"]] = site
             if site["type"] == "sample" and site["name"] in point:
                 site["fn"] = site["fn"].mask(False)
+            elif site["type"] == "sample" and site["name"] in self._discrete:
+                site["fn"] = _unmasked(site["fn"])
 
         def model() -> None:
             with handlers.seed(rng_seed=0), _AtEachSite(leave_to_prior):
@@ -138,6 +141,9 @@ class NumPyroModel(PriorProgram):
             raise UsageError(
                 "The NumPyro model has no continuous latent site, so there is nothing to sample."
             )
+        for name, site in sites.items() if self._discrete else ():
+            if site["type"] == "sample" and name not in point:
+                _check_plates(site)
         summed = self._enumerated(point, sites)[1] if self._discrete else sites
         for name in point:
             if summed[name]["fn"].shape() != sites[name]["fn"].shape():
@@ -148,8 +154,20 @@ class NumPyroModel(PriorProgram):
         self.deterministic = [
             name
             for name, site in sites.items()
-            if site["type"] == "deterministic" and np.shape(site["value"]) == np.shape(summed[name]["value"])
+            if site["type"] == "deterministic" and not (self._discrete and self._follows_choice(name, point))
         ]
+
+    def _follows_choice(self, name: str, point: Mapping[str, Array]) -> bool:
+        """Whether a site's value depends on a discrete site. `vmap` finds that it is then batched."""
+
+        def value(choice: Array) -> Array:
+            return self._trace(lambda name, distribution: point[name], choice)[1][name]["value"]
+
+        try:
+            jax.vmap(value, out_axes=None)(jnp.zeros(2, int))
+        except ValueError:
+            return True
+        return False
 
 
 class _AtEachSite(Messenger):
@@ -169,6 +187,28 @@ def _is_discrete(site: Site) -> bool:
             "Give it a finite range, as a Categorical, or sum it out in a numpyro.factor."
         )
     return distribution.support.is_discrete
+
+
+def _unmasked(distribution: Any) -> Any:
+    """The distribution without any array's mask, under which an entry would sum to its number of values."""
+    if isinstance(distribution, ExpandedDistribution):
+        return _unmasked(distribution.base_dist).expand(distribution.batch_shape)
+    if isinstance(distribution, MaskedDistribution) and not isinstance(distribution._mask, bool):
+        return _unmasked(distribution.base_dist).expand(distribution.batch_shape)
+    return distribution
+
+
+def _check_plates(site: Site) -> None:
+    """Enumeration would take an axis that has no plate for one of its own."""
+    distribution, plates = site["fn"], {frame.dim for frame in site["cond_indep_stack"]}
+    own_shape = np.shape(site["value"])[: np.ndim(site["value"]) - distribution.event_dim]
+    # The first axis of a site inside `scan` is time.
+    shape = np.broadcast_shapes(distribution.batch_shape, own_shape)[bool(site.get("_control_flow_done")) :]
+    if any(size > 1 and axis not in plates for axis, size in enumerate(shape, -len(shape))):
+        raise UsageError(
+            f"The site {site['name']!r} has an axis with no plate, so the discrete sites cannot be summed "
+            "out. Put it in a numpyro.plate, or call .to_event() on its distribution."
+        )
 
 
 def _scale(site: Site) -> Any:

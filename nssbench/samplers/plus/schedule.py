@@ -112,6 +112,9 @@ class Schedule:
 
     def _next(self, state: State, counts: Counter[str]) -> Action | None:
         current = state.passes[-1]
+        # The checkpoint of a run with a tolerance has searched less widely than one without must.
+        if not self.tolerance and state.sizes.num_live < self.sizes.num_live:
+            return self._start_again
         if not current.nested:
             return self._end_nest if current.nest.is_done(state.sizes, self.termination) else self._nest
         if self.refine and math.isfinite(current.nested.value):
@@ -147,8 +150,8 @@ class Schedule:
     def _start_again(self, rng: np.random.Generator, device: Device, state: State) -> None:
         """A small population that has found many modes will have lost others, so a larger one begins."""
         window = state.passes[-1].window
-        assert window
-        state.sizes, state.passes = self._sizes_for(window, LIVE_PER_MODE), []
+        state.sizes = self._sizes_for(window, LIVE_PER_MODE) if window and self.tolerance else self.sizes
+        state.passes = []
         self._start_pass(rng, self._device(state, device.counts), state)
 
     def _nest(self, rng: np.random.Generator, device: Device, state: State) -> None:

@@ -185,6 +185,11 @@ def test_a_tighter_tolerance_goes_on_from_the_checkpoint(tmp_path):
     assert abs(tight.log_z - PLAIN.truth.log_z) < 4 * tight.log_z_error
 
 
+def test_a_run_with_no_tolerance_does_not_inherit_a_checkpoints_small_search(tmp_path):
+    runs = [nssbench.run(PLAIN, tolerance=each, checkpoint=tmp_path / "run.zip") for each in (0.1, None)]
+    assert [run.arrays["num_initial"] for run in runs] == [60, 750]
+
+
 def test_a_bare_density_gains_no_mass_from_rounding_far_out():
     target = nssbench.Target.from_log_density(lambda x: -jnp.sum(jnp.log1p(x**2)), dimension=2, scale=3.0)
     model, _ = model_of(target, "float32")
