@@ -75,3 +75,9 @@ def test_scipy_s_distributions_are_priors_and_a_discrete_one_gives_integers():
     assert result.warnings == []
     assert abs(result.log_z - math.log(ODDS.mean() * level / 1.5**2)) < SIGMAS * result.log_z_error < 0.1
     assert set(result.samples[:, 0]) == {0, 1, 2}
+
+
+@pytest.mark.filterwarnings("error:Explicitly requested dtype")
+def test_the_cube_is_made_in_float64_with_no_warning():
+    cube = Target.from_prior_transform(transform, log_likelihood, 2).prior.walk(lambda name, law: law)
+    assert cube.dtype == np.float64

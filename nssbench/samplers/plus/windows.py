@@ -227,24 +227,41 @@ class Window:
         positions, fitted_owners = pool.position[is_fitted], owners[is_fitted]
         groups = groups[is_fitted]
         had_shape = np.array(list(map(bool, remaining.shapes)))[groups]
-        if self.is_diffusive:
-            # The slices of a curved mode fit badly, and each has too few draws for a triangular density.
-            groups = connected(self.crossings[np.ix_(stays, stays)] > 0)[groups]
-        groups = renumbered(groups)
-        if self.pace.step_size:
-            slopes = device.differentiate(positions, self.arcs, 1.0)[1]
-            mixture = _fit_with_gradients(positions, slopes, groups, fitted_owners, efficiency)
-        else:
-            mixture = fit_mixture(positions, groups, efficiency)
-        mixture = mixture.with_radii(*mixture.nearest(positions))
-        for group, rows in groups_of(groups):
-            acceptance = self.accepted[fitted_owners[rows]].mean() / max(self.num_jumps, 1)
-            if acceptance < POOR_ACCEPTANCE or had_shape[rows].any() or self.is_patchy:
-                mixture.shapes[group] = _better_shape(positions[rows], fitted_owners[rows], efficiency)
+
+        def fitted(groups: np.ndarray) -> Mixture:
+            return self._fit(device, positions, renumbered(groups), fitted_owners, had_shape, efficiency)
+
+        mixture, parts = fitted(groups), connected(self.crossings[np.ix_(stays, stays)] > 0)
+        # The slices of a curved mode fit badly, and each has too few draws for a triangular density. Sweeps
+        # also cross between heavy-tailed modes, which must stay apart, so the better fit decides.
+        if self.is_diffusive and not self.pace.step_size and parts.max() + 1 < len(parts):
+            mixture = max(mixture, fitted(parts[groups]), key=lambda fit: fit.locate(positions)[1].mean())
         # Each chain goes on from its last position, which is the best mixed.
         last = pool.take(np.arange(len(chains)))
         pace = self.pace._replace(step_size=0.0) if self.pace.step_size < LEAST_STEP_SIZE else self.pace
         return Window.open(rng, device, mixture, self.arcs, last, weights[chains], pace, length)
+
+    def _fit(
+        self,
+        device: Device,
+        positions: np.ndarray,
+        groups: np.ndarray,
+        owners: np.ndarray,
+        had_shape: np.ndarray,
+        efficiency: float,
+    ) -> Mixture:
+        """A mode for each group of positions, which are draws of the chains in `owners`."""
+        if self.pace.step_size:
+            slopes = device.differentiate(positions, self.arcs, 1.0)[1]
+            mixture = _fit_with_gradients(positions, slopes, groups, owners, efficiency)
+        else:
+            mixture = fit_mixture(positions, groups, efficiency)
+        mixture = mixture.with_radii(*mixture.nearest(positions))
+        for group, rows in groups_of(groups):
+            acceptance = self.accepted[owners[rows]].mean() / max(self.num_jumps, 1)
+            if acceptance < POOR_ACCEPTANCE or had_shape[rows].any() or self.is_patchy:
+                mixture.shapes[group] = _better_shape(positions[rows], owners[rows], efficiency)
+        return mixture
 
     def read(self) -> Reading:
         """Bridges each mode on its own, so that no chain has to cross between modes.

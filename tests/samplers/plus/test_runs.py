@@ -244,6 +244,18 @@ def test_the_slices_of_a_curved_mode_are_joined_and_need_no_paths():
         assert abs(run.log_z + 8 * np.log(60)) < 4 * run.log_z_error
 
 
+@pytest.mark.slow
+def test_heavy_tailed_modes_that_sweeps_cross_between_stay_apart():
+    means = np.float32(np.random.default_rng(0).uniform(-6, 6, (3, 16)))
+
+    def log_density(x):
+        return jax.nn.logsumexp(jax.scipy.stats.t.logpdf(x - means, 2).sum(axis=1))
+
+    run = nssbench.run(nssbench.Target.from_log_density(log_density, dimension=16, scale=12.0))
+    assert run.diagnostics["num_modes"] == pytest.approx(3, abs=0.3)
+    assert abs(run.log_z - np.log(3)) < 4 * run.log_z_error
+
+
 @pytest.mark.parametrize("settings", [{"jumps": False}, {"num_scouts": 0}, {"num_live": 12}])
 def test_it_is_right_without_each_part(settings):
     run = nssbench.run(PLAIN, **SIZE | settings)
