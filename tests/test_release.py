@@ -120,6 +120,8 @@ runs:
 def users_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
+    # Other tests leave a module of this name imported.
+    monkeypatch.delitem(sys.modules, "mine", raising=False)
     for name, text in FILES.items():
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).write_text(text)
