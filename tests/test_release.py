@@ -119,8 +119,8 @@ runs:
 @pytest.fixture(autouse=True)
 def users_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    # Other tests leave a module of this name imported.
+    # Other tests leave their folders on the path, with a module of this name.
+    monkeypatch.setattr(sys, "path", [each for each in sys.path if Path(each).parent != tmp_path.parent])
     monkeypatch.delitem(sys.modules, "mine", raising=False)
     for name, text in FILES.items():
         Path(name).parent.mkdir(parents=True, exist_ok=True)

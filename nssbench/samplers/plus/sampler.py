@@ -27,6 +27,7 @@ from nssbench.samplers.plus.windows import MAX_KEPT_MOVES
 from nssbench.samplers.sampler import Sampler
 
 MIN_BATCH = 32
+SCHEDULE_SETTINGS = {"termination", "tolerance", "jumps", "climbers", "refine", "max_passes", "gradients"}
 # Above this dimension a sweep costs more than a glide, and a nested run takes many more steps than tempering.
 MAX_DIMENSION_FOR_SWEEPS = 32
 # With a tolerance, the default population shrinks to this many points at 0.1, or to so many a dimension.
@@ -100,9 +101,13 @@ class NSSPlus(Sampler):
 
         assert self.num_delete is not None and self.num_scouts is not None
         sizes = Sizes(self.num_live, self.num_delete, self.num_scouts)
-        start = sizes, self._first_live(model.dimension), self._may_temper(model)
-        switches = self.jumps, self.climbers, self.refine, self.max_passes, self.gradients
-        schedule = Schedule(device_for, *start, self.termination, self.tolerance, *switches)
+        schedule = Schedule(
+            device_for,
+            sizes,
+            self._first_live(model.dimension),
+            self._may_temper(model),
+            **self.model_dump(include=SCHEDULE_SETTINGS),
+        )
         trace = run_on_host(schedule, control, saves_the_end=bool(self.tolerance))
         started = time.perf_counter() - compile_seconds()
         result = report(device_for(trace.state.sizes), trace.state, trace.finished, self.tolerance)
