@@ -14,6 +14,7 @@ from scipy import optimize, special, stats
 
 from evidence.importance import weighted_estimate
 from nssbench.metrics.weights import kish_ess, systematic
+from nssbench.model.batching import in_blocks
 from nssbench.targets.gp.prior import NUM_COMPONENTS, point_from_row
 from nssbench.targets.target import Target, Truth
 
@@ -50,8 +51,7 @@ class Posterior:
 
     def log_likelihood(self, rows: np.ndarray) -> np.ndarray:
         """A covariance that cannot be factored counts as a likelihood of zero, as it does for a sampler."""
-        batches = np.resize(rows, (math.ceil(len(rows) / BATCH), BATCH, DIMENSION))
-        values = np.concatenate(list(map(self._batch, batches)))[: len(rows)]
+        values = in_blocks(self._batch, rows, BATCH)
         return np.where(np.isnan(values), -np.inf, values)
 
     def depth(self, row: np.ndarray) -> tuple[float, np.ndarray]:
