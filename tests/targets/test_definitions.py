@@ -11,6 +11,7 @@ from scipy import optimize, spatial, special, stats
 from nssbench import UsageError, load_target
 from nssbench.targets.bayesian.pines import prior_covariance
 from nssbench.targets.stored import stored_table
+from nssbench.targets.synthetic.rastrigin import ripple
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -186,3 +187,13 @@ def test_a_mixture_takes_the_user_s_own_means(name, noise, tmp_path):
 def test_an_impossible_setting_is_refused(name, settings, message):
     with pytest.raises(UsageError, match=message):
         load_target(name, **settings)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_lattice_s_polynomial_and_its_slope_are_the_cosine_s_to_rounding(dtype):
+    x = np.r_[np.random.default_rng(0).uniform(-6, 6, 5000), np.arange(-6, 6, 0.25)].astype(dtype)
+    with jax.enable_x64(dtype is np.float64):
+        value, slope = jax.jit(jax.vmap(jax.value_and_grad(ripple)))(x)
+    angle, rounding = 2 * np.pi * (x - np.round(x)).astype(float), 8 * np.finfo(dtype).eps
+    np.testing.assert_allclose(value, np.cos(angle) - 1, rtol=0, atol=rounding)
+    np.testing.assert_allclose(slope, -2 * np.pi * np.sin(angle), rtol=0, atol=2 * np.pi * rounding)

@@ -45,9 +45,9 @@ class Boundary(NamedTuple):
     def reflect(self, positions: Array, stride: Array) -> Array:
         """Mirrors in the plane normal to the gradient, or reverses where that has no direction."""
         gradient = jax.vmap(jax.grad(self.model.log_likelihood))(positions)
-        normal = gradient / jnp.linalg.norm(gradient, axis=1, keepdims=True)
-        mirrored = stride - 2 * jnp.sum(stride * normal, axis=1, keepdims=True) * normal
-        return jnp.where(jnp.isfinite(mirrored).all(axis=1, keepdims=True), mirrored, -stride)
+        along = jnp.sum(stride * gradient, axis=1, keepdims=True)
+        along /= jnp.sum(gradient**2, axis=1, keepdims=True)
+        return jnp.where(jnp.isfinite(along), stride - 2 * along * gradient, -stride)
 
 
 def galilean(boundary: Boundary, points: Points, stride: Array) -> Flight:

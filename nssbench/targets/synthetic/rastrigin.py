@@ -1,5 +1,6 @@
 """A blend of one Gaussian peak and a lattice of narrow ones."""
 
+import math
 from typing import Annotated
 
 import jax
@@ -15,6 +16,29 @@ from nssbench.targets.target import Target, Truth
 
 HALF_WIDTH = 5.14
 AMPLITUDE = 10.0
+# The terms of the sine's series that reach the rounding error of a float of this many bytes.
+SINE_TERMS = {4: 7, 8: 11}
+
+
+def _sin_pi(offset: jax.Array) -> jax.Array:
+    """sin(π offset) for offsets within ±1/2."""
+    total = jnp.zeros_like(offset)
+    for power in range(2 * SINE_TERMS[offset.dtype.itemsize] - 1, 0, -2):
+        total = math.pi**power / math.factorial(power) - total * offset**2
+    return total * offset
+
+
+@jax.custom_jvp
+def ripple(position: jax.Array) -> jax.Array:
+    """cos(2πx) - 1 as a polynomial, because XLA takes a cosine on a CPU one number at a time."""
+    return -2 * _sin_pi(position - jnp.round(position)) ** 2
+
+
+@ripple.defjvp
+def _ripple_and_change(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    offset = primals[0] - jnp.round(primals[0])
+    sine, cosine = _sin_pi(offset), _sin_pi(0.5 - jnp.abs(offset))
+    return -2 * sine**2, -4 * math.pi * sine * cosine * tangents[0]
 
 
 def gaussian_rastrigin(dimension: PositiveInt, alpha: Annotated[float, Field(ge=0, le=1)]) -> Target:
@@ -28,7 +52,9 @@ def gaussian_rastrigin(dimension: PositiveInt, alpha: Annotated[float, Field(ge=
         log_gaussian, log_lattice = np.log([alpha, 1 - alpha]).tolist()
 
     def log_likelihood(position: jax.Array) -> jax.Array:
-        lattice = AMPLITUDE * jnp.sum(jnp.cos(2 * np.pi * position) - 1)
+        ripples = ripple(jnp.asarray(position, jnp.result_type(position, float)))
+        # For a sum, XLA would spread each of the polynomial's constants over a whole array.
+        lattice = jnp.dot(ripples, jnp.full(dimension, AMPLITUDE), precision="highest")
         return jnp.logaddexp(log_gaussian - jnp.sum(position**2) / 2, log_lattice + lattice)
 
     gaussian = GridDensity(lambda x: -(x**2) / 2, -HALF_WIDTH, HALF_WIDTH)
