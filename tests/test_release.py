@@ -327,11 +327,11 @@ def test_a_stored_run_opens_whole_and_is_reported():
     assert "-9.71" in Path("old/tables/runs.md").read_text().replace("−", "-")
 
 
-def test_every_published_record_opens_whole():
-    # The published copy has no samples, so each record borrows some.
+def test_every_kind_of_released_record_opens_whole():
+    # These were kept without their samples, so each record borrows some.
     folder = shutil.copytree(ROOT / "tests/data/run_v1", Path("old"))
-    records = list(ROOT.glob("results/published/runs/*/run.json"))
-    assert len(records) > 500
+    records = list(ROOT.glob("tests/data/records_v1/runs/*/run.json"))
+    assert len(records) > 10
     for record in records:
         shutil.copy(record, folder)
         assert_opens_whole(folder)

@@ -21,6 +21,8 @@ from nssbench.store.studies import CellPlan, Manifest, load_study
 
 ROOT = Path(__file__).parents[2]
 VERSION_1 = ROOT / "tests" / "data" / "run_v1"
+# Records of release 0.1.0, which between them have every key and warning that its published runs had.
+RELEASED = ROOT / "tests" / "data" / "records_v1"
 PUBLISHED = ROOT / "results" / "published"
 RECORD = json.loads((VERSION_1 / "run.json").read_text())
 HEADER = RunHeader(target="disc", sampler="one", seed=0, fingerprint="a")
@@ -44,8 +46,9 @@ def folder(tmp_path):
         ("studies/*.json", Manifest),
     ],
 )
-def test_the_published_records_open_whole(pattern, kind):
-    paths = list(PUBLISHED.glob(pattern))
+@pytest.mark.parametrize("folder", [RELEASED, PUBLISHED], ids=["released", "published"])
+def test_stored_records_open_whole(folder, pattern, kind):
+    paths = list(folder.glob(pattern))
     assert paths
     for path in paths:
         stored, record = json.loads(path.read_bytes()), kind.read(path)
