@@ -1,10 +1,11 @@
 """Copies finished reproductions without their samples into one folder that is small enough to commit.
 
 python scripts/publish.py results/large results/published
-python scripts/publish.py results/large results/from_the_gpu results/published
+python scripts/publish.py results/published results/from_the_gpu results/published
 
 The second form merges the runs of several machines. Where they ran the same study, the last one's runs get
 the verdicts, and the others' tables and figures stay beside them under the names of their devices.
+A source may be a published copy, even the destination itself.
 
 With --baselines, it takes from published copies the records that ship with the package, for
 `nssbench table baselines=true`. Where several have one target and sampler, the first holds.
@@ -13,24 +14,30 @@ python scripts/publish.py --baselines results/leaderboard results/published
 """
 
 import argparse
+import itertools
 import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from nssbench.config.studies import RUNS_FOLDER
 from nssbench.reports.baselines import BASELINES_FILE, write_baselines
 from nssbench.reports.caveats import reductions
+from nssbench.reports.figures.quantities import complete
+from nssbench.reports.figures.writer import FIGURES_FOLDER, FORMATS
 from nssbench.reports.groups import setting_key
+from nssbench.reports.paper.merged import MERGED_FILE, merged_evidence
 from nssbench.reports.paper.tables import OURS
 from nssbench.reports.report import write_reports
 from nssbench.store.files import PUBLISHED_FILE, SAMPLES_FILE
-from nssbench.store.runs import Run, is_published, load_runs, run_folders
-from nssbench.store.studies import load_studies
+from nssbench.store.runs import DamagedSamples, Run, is_published, load_runs, run_folders
+from nssbench.store.studies import Study, load_studies, load_study
 
 MAX_BYTES = 20_000_000
+MERGING_TABLE = "dimension_scaling"
 LEFT_OUT = (SAMPLES_FILE, "checkpoint-*.zip", "*.lock", ".superseded", ".submitit", "*.partial")
 # The studies whose cells serve as baselines. Of several with one target and sampler, the first holds.
 BASELINE_STUDIES = (
@@ -49,8 +56,6 @@ def check(source: Path) -> None:
     studies = load_studies(source).values()
     if not (studies and (source / "index.html").exists()):
         sys.exit(f"{source} holds no finished reproduction. Run `make publish`.")
-    if is_published(source):
-        sys.exit(f"{source} has no samples to draw from. Name the folder that it was copied from.")
     # Only the runs that a study asks for are known to come from the code as it stands.
     asked = {run.folder for study in studies for run in study.runs}
     if strays := sorted(set(run_folders(source)) - asked):
@@ -59,36 +64,61 @@ def check(source: Path) -> None:
         )
 
 
-def machine_names(sources: Sequence[Path]) -> list[str]:
-    """Returns a name for each source's device, with a number where two have the same."""
-    names = []
-    for source in sources:
-        records = [run.record for run in load_runs(run_folders(source)) if run.record.device]
-        device = f"{records[0].device} {records[0].device_name}" if records else "machine"
-        names.append("-".join(re.findall("[a-z0-9]+", device.lower())))
-    return [name + f"-{place}" * (names.count(name) > 1) for place, name in enumerate(names, start=1)]
+def device_name(runs: Sequence[Run]) -> str:
+    records = [run.record for run in runs if run.record.device]
+    device = f"{records[0].device} {records[0].device_name}" if records else "machine"
+    return "-".join(re.findall("[a-z0-9]+", device.lower()))
+
+
+def unused(name: str, is_taken: Callable[[str], bool]) -> str:
+    """Returns the name, with a number after it if it is taken."""
+    names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
+    return next(itertools.filterfalse(is_taken, names))
+
+
+def add_study(study: Study, source: Path, home: str, merged: Path) -> None:
+    """Adds a study whose runs are now under `home`. It steps aside if the merged folder has it already."""
+    manifest = study.manifest
+
+    def moved(folder: str) -> str:
+        return home + folder.removeprefix(RUNS_FOLDER)
+
+    def is_taken(machine: str) -> bool:
+        return load_study(merged, manifest.model_copy(update={"machine": machine}).name) is not None
+
+    cells = [plan.model_copy(update={"folders": list(map(moved, plan.folders))}) for plan in manifest.cells]
+    measurements = [plan.model_copy(update={"folder": moved(plan.folder)}) for plan in manifest.measurements]
+    machine = unused(device_name(study.runs), is_taken) if is_taken("") else ""
+    added = manifest.model_copy(update={"cells": cells, "measurements": measurements, "machine": machine})
+    added.save(merged)
+    # A published copy has no samples to draw its figures from again.
+    for label, suffix in itertools.product(manifest.figures, FORMATS):
+        if (figure := source / FIGURES_FOLDER / f"{manifest.own(label)}.{suffix}").exists():
+            shutil.copy(figure, merged / FIGURES_FOLDER / f"{added.own(label)}.{suffix}")
 
 
 def merge(sources: Sequence[Path], merged: Path) -> None:
     """Makes one reproduction whose runs are links into the sources, and writes its reports."""
-    (merged / RUNS_FOLDER).mkdir(parents=True)
-    taken = set()
-    for source, machine in reversed(list(zip(sources, machine_names(sources), strict=True))):
-        (merged / RUNS_FOLDER / machine).symlink_to((source / RUNS_FOLDER).resolve())
-        for name, (manifest, _, _) in load_studies(source).items():
-            home = f"{RUNS_FOLDER}/{machine}"
-            cells = [
-                plan.model_copy(update={"folders": [f"{home}/{Path(each).name}" for each in plan.folders]})
-                for plan in manifest.cells
-            ]
-            measurements = [
-                plan.model_copy(update={"folder": f"{home}/{Path(plan.folder).name}"})
-                for plan in manifest.measurements
-            ]
-            changes = {"cells": cells, "measurements": measurements, "machine": machine * (name in taken)}
-            manifest.model_copy(update=changes).save(merged)
-            taken.add(name)
+    (merged / FIGURES_FOLDER).mkdir(parents=True)
+    runs = merged / RUNS_FOLDER
+    for source in reversed(sources):
+        name = unused(device_name(load_runs(run_folders(source))), lambda name: (runs / name).exists())
+        home = f"{RUNS_FOLDER}/{name}" if sources[1:] else RUNS_FOLDER
+        (merged / home).parent.mkdir(exist_ok=True)
+        (merged / home).symlink_to((source / RUNS_FOLDER).resolve())
+        for study in sorted(load_studies(source).values(), key=lambda study: study.manifest.machine):
+            add_study(study, source, home, merged)
     write_reports(merged)
+
+
+def keep_merged_evidences(whole: Path, copy: Path) -> None:
+    """Stores the ln Z of NSS* in the copy, which lacks the samples that it comes from."""
+    studies = [study for study in load_studies(whole).values() if MERGING_TABLE in study.manifest.tables]
+    for cell in (cell for study in studies for cell in study.select(sampler="nss")):
+        if runs := complete(cell.runs):
+            # The table has a note on any samples that are damaged.
+            with suppress(DamagedSamples):
+                merged_evidence(runs).write(copy / runs[0].folder.relative_to(whole) / MERGED_FILE)
 
 
 def publish(sources: Sequence[Path], destination: Path) -> None:
@@ -99,10 +129,11 @@ def publish(sources: Sequence[Path], destination: Path) -> None:
     destination.parent.mkdir(parents=True, exist_ok=True)
     # Beside the destination, so that the finished copy can be renamed into place.
     with tempfile.TemporaryDirectory(dir=destination.parent, prefix=".publishing") as scratch:
-        whole, draft = Path(scratch, "merged") if sources[1:] else sources[0], Path(scratch, "draft")
-        if sources[1:]:
-            merge(sources, whole)
+        whole, draft = sources[0], Path(scratch, "draft")
+        if sources[1:] or is_published(whole):
+            merge(sources, whole := Path(scratch, "merged"))
         shutil.copytree(whole, draft, ignore=shutil.ignore_patterns(*LEFT_OUT))
+        keep_merged_evidences(whole, draft)
         (draft / PUBLISHED_FILE).write_text("This copy has no samples, so nssbench does not write in it.\n")
         size = sum(path.stat().st_size for path in draft.rglob("*") if path.is_file())
         if size > MAX_BYTES:

@@ -219,7 +219,7 @@ def test_one_option_adds_the_published_rows_apart_from_a_users_own_runs(tmp_path
     cells, text = table(tmp_path, "metrics=log_z", "baselines=true", "methods=nss,smc_hmc")
     assert list(cells) == ["NSS", "nss", "NSS (published)", "SMC-HMC (published)", "Floor"]
     assert re.search(
-        r"nssbench 0\.1\.0 on CPU \(AMD EPYC\)", footnotes(cells["NSS (published)"]["Method"], text)
+        r"nssbench 0\.2\.0 on CPU \(AMD EPYC\)", footnotes(cells["NSS (published)"]["Method"], text)
     )
     with (PUBLISHED / "tables/mog10.csv").open(encoding="utf-8") as file:
         (published,) = (line for line in csv.DictReader(file) if line["method"] == "NSS")

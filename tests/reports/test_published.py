@@ -47,7 +47,6 @@ def test_a_copy_has_no_samples_and_replaces_only_an_earlier_copy(tmp_path):
     assert first == files(source) - {f"{run}/samples.npz"} | {PUBLISHED_FILE}
 
     refused("not an earlier copy", copy, source)
-    refused("no samples to draw from", copy, tmp_path / "again")
     shutil.copytree(source / run, source / "runs/of_older_settings")
     refused("No study asks for 1 run", source, copy)
     shutil.rmtree(source / "runs/of_older_settings")
@@ -102,6 +101,36 @@ def test_machines_merge_into_one_copy_in_which_the_last_gets_the_verdicts(tmp_pa
     assert {unquote(link) for link in re.findall(r'(?:href|src)="([^"#]+)"', page)} <= files(copy)
 
 
+def merged_evidences(out):
+    with (out / "tables/dimension_scaling.csv").open(encoding="utf-8") as file:
+        return [float(line["log_z"]) for line in csv.DictReader(file) if line["method"] == "NSS*"]
+
+
+def test_a_published_copy_takes_other_machines_runs_and_keeps_what_needed_its_samples(tmp_path):
+    def subset(name, studies):
+        out = tmp_path / name
+        shutil.copytree(PUBLISHED / "figures", out / "figures")
+        for study in (load_study(PUBLISHED, each) for each in studies):
+            study.manifest.save(out)
+            for run in study.runs:
+                shutil.copytree(run.folder, out / run.folder.relative_to(PUBLISHED), dirs_exist_ok=True)
+        for file in ("index.html", PUBLISHED_FILE):
+            shutil.copy(PUBLISHED / file, out)
+        return out
+
+    copy = subset("copy", ["ns", "dimension_scaling"])
+    for other in ("second", "third"):
+        SCRIPT["publish"]([copy, subset(other, ["ns"])], copy)
+    machine = SCRIPT["device_name"](load_study(PUBLISHED, "ns").runs)
+    names = ["ns", f"ns-{machine}", f"ns-{machine}-2"]
+    assert set(load_studies(copy)) == {"dimension_scaling", *names}
+    assert all(study.runs for study in load_studies(copy).values())
+    for name in names:
+        assert (copy / f"figures/{name}.png").read_bytes() == (PUBLISHED / "figures/ns.png").read_bytes()
+    assert "out of date" not in (copy / "index.html").read_text(encoding="utf-8")
+    assert merged_evidences(copy) == merged_evidences(PUBLISHED) != []
+
+
 def test_a_claim_does_not_count_the_same_seeds_of_two_machines_twice(tmp_path):
     sources = [
         store_machine(tmp_path / device, device, 1, [name])
@@ -140,9 +169,7 @@ def test_a_published_study_is_whole_and_its_numbers_follow_from_its_records(name
         with (PUBLISHED / f"tables/{table.label}.csv").open(encoding="utf-8") as file:
             for line, record in zip(csv.DictReader(file), table.records(), strict=True):
                 numbers = {key: value for key, value in record.items() if isinstance(value, float)}
-                assert (
-                    numbers.keys() >= {key for key in table_keys if line.get(key)} or line["method"] == "NSS*"
-                )
+                assert numbers.keys() >= {key for key in table_keys if line.get(key)}
                 assert {key: float(line[key]) for key in numbers} == pytest.approx(numbers)
 
 
@@ -151,9 +178,7 @@ def test_the_published_verdicts_follow_from_the_records():
     shown = [line.split(" | ")[-2] for line in lines if line.startswith("| ")][2 : 2 + len(claims())]
     published = load_studies(PUBLISHED)
     for verdict, claim in zip(shown, claims(), strict=True):
-        finding = examine(claim, published)
-        # Release 0.1.0 judged the caps by a count that the claim no longer uses.
-        assert verdict == finding.verdict or (verdict == "differs" and "did not count" in finding.remark)
+        assert verdict == examine(claim, published).verdict
 
 
 def test_the_published_copy_is_small_and_has_all_that_its_page_links_to():

@@ -18,7 +18,7 @@ from nssbench.reports.groups import ProblemRuns
 from nssbench.reports.tables import columns as c
 from nssbench.store.records import Stored
 from nssbench.store.runs import Run
-from nssbench.store.studies import Study
+from nssbench.store.studies import Manifest, Study
 
 FIGURES_FOLDER = "figures"
 FORMATS = ("png", "pdf")
@@ -39,7 +39,8 @@ def write_study_figures(out: Path, study: Study, drawings: Mapping[str, str]) ->
     Raises:
         UsageError: A label is unknown, or the study's runs lack what its figure needs.
     """
-    stamp = _stamp(study.runs, study.manifest, *(measurement.record for measurement in study.measurements))
+    measured = (measurement.record for measurement in study.measurements)
+    stamp = _stamp(study.runs, _before_merging(study.manifest), *measured)
     for label in study.manifest.figures:
         if label not in drawings:
             raise unknown_name("figure", label, drawings)
@@ -105,6 +106,21 @@ def _paths(out: Path, label: str) -> list[Path]:
 
 def _carry(paths: Sequence[Path], stamp: str) -> bool:
     return all(path.is_file() and stamp.encode() in path.read_bytes() for path in paths)
+
+
+def _before_merging(manifest: Manifest) -> Manifest:
+    """A merge moves a study's runs under the name of their machine, which changes none of its figures."""
+
+    def unmoved(folder: str) -> str:
+        return f"{Path(folder).parts[0]}/{Path(folder).name}"
+
+    stated = manifest.stated()
+    stated.pop("machine", None)
+    for cell in stated.get("cells", []):
+        cell["folders"] = [unmoved(folder) for folder in cell.get("folders", [])]
+    for measurement in stated.get("measurements", []):
+        measurement["folder"] = unmoved(measurement["folder"])
+    return Manifest.model_validate(stated)
 
 
 def _stamp(runs: Sequence[Run], *others: Stored, names: Sequence[str] = ()) -> str:

@@ -1,13 +1,8 @@
 """The quantities that the paper counts in its own way."""
 
-from collections.abc import Iterable
-
-from nssbench.metrics.evidence import first_order_error, merge, quadrature
 from nssbench.reports.estimates import show_score
-from nssbench.reports.figures.quantities import nested_run
 from nssbench.reports.tables import columns as c
 from nssbench.store.records import RunRecord
-from nssbench.store.runs import Run
 
 BRACKET_ENDS = 2
 NOT_ALONE = "Seeds that ran as one batch are left out of this time, as they did not have the device alone."
@@ -19,12 +14,6 @@ def alone(column: c.Column) -> c.Column:
         read=lambda record: column.read(record) if record.ran_alone else None,
         caveat=lambda record: column.caveat(record) if record.ran_alone else NOT_ALONE,
     )
-
-
-def merged_evidence(runs: Iterable[Run]) -> tuple[float, float]:
-    """Returns ln Z and its stated error, from nested runs that are taken as one."""
-    merged = merge([nested_run(run.arrays()) for run in runs])
-    return quadrature(merged)[0], first_order_error(merged)
 
 
 def _evals_without_ends(record: RunRecord) -> float | None:

@@ -10,6 +10,7 @@ from nssbench.reports.caveats import absent_measurements
 from nssbench.reports.estimates import Estimate
 from nssbench.reports.figures.quantities import complete
 from nssbench.reports.groups import grouped
+from nssbench.reports.paper.merged import merged_evidence
 from nssbench.reports.paper.quantities import (
     COMPILE,
     ESS_PER_SECOND,
@@ -18,7 +19,6 @@ from nssbench.reports.paper.quantities import (
     PAPER_EVALS,
     SAMPLING,
     alone,
-    merged_evidence,
 )
 from nssbench.reports.tables import columns as c
 from nssbench.reports.tables.rows import Row, cell_row, truth_row
@@ -141,10 +141,11 @@ def _merged_row(seeds: Row) -> Row:
     runs = complete(seeds.runs)
     if runs and seeds.truth:
         try:
-            log_z, stated = merged_evidence(runs)
+            merged = merged_evidence(runs)
         except DamagedSamples:
             note = "Merging needs each run's samples.npz, and one is missing or damaged. Run reproduce again."
             return replace(row, obstacle="no samples to merge", notes=[*row.notes, note])
+        log_z, stated = merged.log_z, merged.log_z_error
         # The merged run's own error leaves out poor mixing, which the seeds' scatter shows.
         error = max(stated, (seeds.values[c.LOG_Z.key].sd or 0.0) / math.sqrt(len(runs)))
         miss = log_z - seeds.truth.mean

@@ -11,7 +11,7 @@ from nssbench.reports.figures.notes import cell_notes
 from nssbench.reports.figures.palette import TRUTH, look, sampler_name, target_name
 from nssbench.reports.figures.quantities import complete, log_z_errors, numbers, true_value
 from nssbench.reports.groups import grouped
-from nssbench.reports.paper.quantities import merged_evidence
+from nssbench.reports.paper.merged import merged_evidence
 from nssbench.reports.tables import columns as c
 from nssbench.store.runs import Run
 from nssbench.store.studies import Cell, Study
@@ -42,7 +42,8 @@ def by_seed(study: Study) -> Figure:
 def _merged(panel: Axes, runs: list[Run]) -> None:
     if len(runs) < 2:
         return
-    log_z, error = merged_evidence(runs)
+    merged = merged_evidence(runs)
+    log_z, error = merged.log_z, merged.log_z_error
     colour = look("nss")["color"]
     panel.axhspan(
         log_z - error, log_z + error, color=colour, alpha=0.3, lw=0.5, label="NSS* (merged) ± stated error"
