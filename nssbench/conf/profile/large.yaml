@@ -1,4 +1,4 @@
-summary: The paper's settings and seeds wherever they fit in about three hours on two cores
+summary: The paper's settings and seeds wherever they fit in three hours on two cores
 rules:
   - where: {study: [gp_ultranest], sampler: [ultranest_population, ultranest, jaxns, dynesty]}
     set: {max_seconds: 1200}
