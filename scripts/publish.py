@@ -108,7 +108,7 @@ def merge(sources: Sequence[Path], merged: Path) -> None:
         (merged / home).symlink_to((source / RUNS_FOLDER).resolve())
         for study in sorted(load_studies(source).values(), key=lambda study: study.manifest.machine):
             add_study(study, source, home, merged)
-    write_reports(merged)
+    write_reports(merged, list(load_studies(merged)))
 
 
 def keep_merged_evidences(whole: Path, copy: Path) -> None:

@@ -274,6 +274,14 @@ def test_scaling_names_the_device_and_draws_both_limits():
     assert line(figure.axes[0], "Serial scaling") == pytest.approx(np.array([[10, 2], [50, 2]]))
 
 
+def test_a_caption_counts_a_shared_run_once_and_no_run_under_the_old_rule():
+    warned = make_run(warnings=["Beware."])
+    sweeps = [make_cell(warned, target="gp_airline", tag=tag) for tag in ("batch", "population")]
+    rules = [make_cell(warned), make_cell(make_run(seed=1, warnings=["Beware."]), tag="old rule")]
+    for label, cells in [("gpu_scaling", sweeps), ("mog", rules)]:
+        assert "With warnings: nss (1 run)." in notes(draw(label, make_study(label, *cells)))
+
+
 def test_a_prediction_counts_the_test_data_inside_its_interval():
     figure = draw("gp_prediction", make_study("gp_prediction", make_cell(make_run())))
     assert texts(figure.axes[0]) == ["67% of test data\nin the interval"]

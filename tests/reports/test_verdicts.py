@@ -8,9 +8,11 @@ from scipy import stats
 
 from nssbench.config import catalog, studies
 from nssbench.reports.estimates import Estimate, average
+from nssbench.reports.page.writer import Chapter, Drawn
 from nssbench.reports.paper import printed as paper
 from nssbench.reports.paper.claims import claims
 from nssbench.reports.paper.comparisons import compare
+from nssbench.reports.paper.summary import write_verdicts
 from nssbench.reports.paper.tables import LAYOUTS
 from nssbench.reports.paper.verdicts import Error, Verdict, difference_error, tolerance, within_errors
 from nssbench.store.records import MeasurementRecord, RunRecord
@@ -121,6 +123,36 @@ def test_verdicts_on_ln_z(row, ours, truth, verdict, ours_misses):
     item = comparison("gym_all", row, "log_z", evidence(*ours, truth))
     assert item.verdict == verdict
     assert ("ours misses the truth" in item.remark) == ours_misses
+
+
+@pytest.mark.parametrize(
+    ("ours", "standing"), [((-2585.8, 0.3), "within its error of"), ((-2591.1, 3.9), "too scattered to tell")]
+)
+def test_a_wide_scatter_does_not_pass_for_being_right(ours, standing):
+    assert standing in comparison("gym_all", "radon_indiana/nss", "log_z", evidence(*ours, -2585.73)).remark
+
+
+def verdicts_of(out, fields, *names):
+    chapters = [
+        Chapter(study, [LAYOUTS[name](name, study)], Drawn())
+        for name in names
+        for study in [make_study(name, fields)]
+    ]
+    return write_verdicts(out, chapters)
+
+
+def test_a_printed_number_counts_once_however_many_rows_repeat_it(tmp_path):
+    labels = ["mog40", "mog10", "funnel"]
+    blocks = [block for block in paper._data()["blocks"] if "mog40" in block["tables"]]
+    total = sum(len(paper.printed_row("mog40", row)) for block in blocks for row in block["rows"])
+    opening = verdicts_of(tmp_path, evidence(0.0, 1.0, 0.0), "synthetic", *labels).opening
+    assert f" of the {total} numbers" in " ".join(opening)
+
+
+def test_only_a_verdict_against_the_paper_says_how_our_runs_may_depart_from_it(tmp_path):
+    holds, fails = (verdicts_of(tmp_path, case, "dimension_scaling").points[-1] for case in CASES[4])
+    assert "But" not in holds.facts and "may not be the paper's" in fails.facts["But"]
+    assert fails.facts["But"] in (tmp_path / "summary.md").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(("mmd", "verdict"), [(0.035, AGREES), (0.05, NOT_COMPARABLE), (0.3, DIFFERS)])
@@ -249,7 +281,7 @@ def test_a_reduced_study_or_a_cpu_gives_no_verdict_but_shows_what_was_measured()
     reduced = examine(claims()[4], CASES[4][0], "smoke")
     on_cpu = examine(claims()[9], timed(nss_or(1, 20), "cpu"))
     assert (reduced.verdict, on_cpu.verdict) == (NOT_COMPARABLE, NOT_COMPARABLE)
-    assert "3 of 3 runs" in reduced.ours and "RMS error" in reduced.detail
+    assert "2 of 2 runs on mog10 and 1 of 1" in reduced.ours and "RMS error" in reduced.detail
     assert "20× against" in on_cpu.ours and "20× against JAXNS" in on_cpu.detail
 
 

@@ -29,7 +29,8 @@ def cell_notes(cells: Sequence[Cell], seeds_matter: bool = True) -> list[str]:
         notes.append(f"Not run in this profile: {skipped} of {len(cells)} settings{among}.")
     missing = [cell.plan for cell in planned for _ in cell.plan.folders[len(cell.runs) :]]
     notes += _tally("Not run yet", missing)
-    return notes + run_notes([run for cell in cells for run in cell.runs])
+    # Two sweeps share the run at which they cross.
+    return notes + run_notes([*{run.folder: run for cell in cells for run in cell.runs}.values()])
 
 
 def run_notes(runs: Sequence[Run]) -> list[str]:

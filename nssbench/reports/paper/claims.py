@@ -29,6 +29,7 @@ MAX_FLAT_EXPONENT = 0.25
 # It claims an order of magnitude over the other packages.
 MIN_LEAD = 10.0
 RIVALS = ("ultranest_population", "ultranest", "jaxns")
+OTHER_DIRECTIONS = "the paper's runs may have drawn their slice directions otherwise than its text says"
 
 
 class Finding(NamedTuple):
@@ -80,7 +81,8 @@ class Finding(NamedTuple):
 class Claim(NamedTuple):
     """A statement, the paper's evidence for it, and a `test` that takes the stored `studies` as one.
 
-    `shown_in` is the label of the figure that shows it, or else of the table.
+    `shown_in` is the label of the figure that shows it, or else of the table. `doubt` is how our runs may
+    depart from the paper's, which a reader is told if the verdict goes against the paper.
     """
 
     statement: str
@@ -88,6 +90,7 @@ class Claim(NamedTuple):
     studies: Sequence[str]
     test: Callable[[Study], Finding]
     shown_in: str = ""
+    doubt: str = ""
 
     def examine(self, stored: Mapping[str, Study]) -> Finding:
         """Returns what the stored studies, given by name, say about the claim."""
@@ -163,6 +166,7 @@ def claims() -> list[Claim]:
             ["dimension_scaling"],
             _reliable_errors,
             "dimension_scaling",
+            f"our mixture at d = 20 may not be the paper's, and {OTHER_DIRECTIONS}",
         ),
         Claim(
             f"Quality levels off at p ≈ {steps}",
@@ -170,6 +174,7 @@ def claims() -> list[Claim]:
             ["ablation_mcmc_steps"],
             _plateau,
             "ablation_mcmc_steps",
+            OTHER_DIRECTIONS,
         ),
         Claim(
             f"Accuracy holds up to k/m = {share}",
@@ -191,6 +196,7 @@ def claims() -> list[Claim]:
             ["evidence-different-samplers"],
             _reflections_drift,
             "evidence-different-samplers",
+            "our kernels mend faults of the paper's pseudocode, and a drift within the errors would not show",
         ),
         Claim(
             "NSS is over ten times as fast as UltraNest and JAXNS",
@@ -285,20 +291,19 @@ def _reliable_errors(study: Study) -> Finding:
     if not cells:
         return NOT_RUN
 
-    def describe(cell: Cell) -> str:
+    def covered(cell: Cell) -> str:
         scaled = _scaled_misses([cell])
+        return f"{sum(abs(value) <= 2 for value in scaled)} of {len(scaled)} runs on {cell.plan.target}"
+
+    def describe(cell: Cell) -> str:
         miss, stated = (
             root_mean_square(_read([cell], column)) for column in (c.SIGNED_ERROR, c.STATED_ERROR)
         )
-        return (
-            f"{cell.plan.labels.target}: RMS error {miss:.2f} against a stated {stated:.2f}, with "
-            f"{sum(abs(value) <= 2 for value in scaled)} of {len(scaled)} runs within two errors"
-        )
+        return f"{cell.plan.labels.target}: RMS error {miss:.2f} against a stated {stated:.2f}"
 
-    scaled = _scaled_misses(cells)
-    ours = f"{sum(abs(value) <= 2 for value in scaled)} of {len(scaled)} runs are within two stated errors"
-    obstacle = _shortfall(study.select(sampler="nss"))
-    return Finding(ours, within_errors(scaled), obstacle, cells, "; ".join(map(describe, cells)) + ".")
+    ours = f"{' and '.join(map(covered, cells))} are within two stated errors"
+    holds, obstacle = within_errors(_scaled_misses(cells)), _shortfall(study.select(sampler="nss"))
+    return Finding(ours, holds, obstacle, cells, "; ".join(map(describe, cells)) + ".")
 
 
 def _plateau(study: Study) -> Finding:
@@ -372,7 +377,8 @@ def _reflections_drift(study: Study) -> Finding:
     off = [
         samplers[name] for name, cells in at_top.items() if cells and not within_errors(_scaled_misses(cells))
     ]
-    ours = f"at d = {top}, ln Z is off by more than its error allows for {', '.join(off) or 'no kernel'}"
+    found = f"beyond its error for {', '.join(off)}" if off else "within its error for every kernel that ran"
+    ours = f"at d = {top}, the miss in ln Z is {found}"
     misses = ", ".join(
         f"{miss.mean:+.2f} (σ {error.mean:.2f}) for {samplers[name]}"
         for name, cells in at_top.items()

@@ -71,6 +71,11 @@ class Comparison(NamedTuple):
         return self.row.truth if self.column.key == c.LOG_Z.key else None
 
     @property
+    def is_repeat(self) -> bool:
+        """Whether the printed number has another comparison in its table, under the right rule."""
+        return self.row.key.endswith(f"/{OLD_RULE}")
+
+    @property
     def matches(self) -> bool | None:
         """Whether the two are within the tolerance, if there is one."""
         if self.ours is None or self.tolerance is None:
@@ -99,6 +104,8 @@ class Comparison(NamedTuple):
     @property
     def remark(self) -> str:
         """What the verdict leaves unsaid."""
+        is_far = self.ours and self.truth and abs(self.ours.mean - self.truth.mean) > CLOSE_NATS
+        standing = "too scattered to tell from" if is_far else "within its error of"
         remarks = {
             self.obstacle: self.obstacle,
             "our target may not be the paper's": self.row.target in RECONSTRUCTED,
@@ -108,7 +115,7 @@ class Comparison(NamedTuple):
                 self.verdict == Verdict.PAPER_MISSES and not self.is_noisy
             ),
             "ours misses the truth": self.ours_misses,
-            "ours is within its error of the truth": self.ours_misses is False
+            f"ours is {standing} the truth": self.ours_misses is False
             and self.verdict in (Verdict.DIFFERS, Verdict.PAPER_MISSES),
         }
         return "; ".join(str(remark) for remark, applies in remarks.items() if applies)

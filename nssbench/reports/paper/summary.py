@@ -31,6 +31,7 @@ TITLE = "Does “Nested Slice Sampling” reproduce?"
 LEAD = "This is an independent reproduction of the paper by Yallup, Kroupa and Handley (TMLR 2026)."
 KEY = "Under each of our numbers is the paper’s, with its verdict:"
 WARNED = " (its runs have warnings)"
+COUNTED = "Rows that repeat SMC under the old rule are left out of these counts."
 APPENDIX = "Each number against the paper’s, with its tolerance and verdict"
 
 Comparisons = Mapping[str, Sequence[Comparison]]
@@ -123,7 +124,8 @@ def _point(
     number: int, claim: Claim, studies: Mapping[str, Study], places: Mapping[str, Container[str]]
 ) -> Point:
     finding = examine(claim, studies)
-    facts = {"We find": finding.ours, "The paper": claim.paper, "Why not": finding.remark}
+    facts = {"We find": finding.ours, "The paper": claim.paper}
+    facts |= {"But": claim.doubt} if finding.verdict == Verdict.DIFFERS else {"Why not": finding.remark}
     if len(hardware(run for study in studies.values() for run in study.runs)) > 1:
         facts["Run on"] = "; ".join(hardware(run for cell in finding.cells for run in cell.runs))
     place = next(
@@ -148,7 +150,14 @@ def _on_claims(points: Sequence[Point]) -> list[str]:
 
 
 def _on_numbers(comparisons: Comparisons) -> list[str]:
-    counts = Counter(item.verdict for items in comparisons.values() for item in items)
+    # The table `synthetic` prints rows of three other tables again.
+    distinct = {
+        (item.row.key, item.column.key, item.paper.text): item.verdict
+        for items in comparisons.values()
+        for item in items
+        if not item.is_repeat
+    }
+    counts = Counter(distinct.values())
     if not (compared := counts.total() - counts[Verdict.NOT_COMPARABLE]):
         return []
     outcomes = {
@@ -217,5 +226,5 @@ def _counts_grid(comparisons: Comparisons, link: str) -> Grid:
         ]
 
     headings = ["Table", *map(str.capitalize, Verdict), "Ours misses the truth", "With warnings", "Details"]
-    lines = [line(label, items) for label, items in comparisons.items()]
-    return Grid("verdicts", "The numbers in the paper’s tables", headings, lines, notes=[METHOD])
+    lines = [line(label, [i for i in items if not i.is_repeat]) for label, items in comparisons.items()]
+    return Grid("verdicts", "The numbers in the paper’s tables", headings, lines, notes=[METHOD, COUNTED])

@@ -35,12 +35,14 @@ OLD_RULE_NOTE = (
 )
 FUNNEL_NOTE = (
     "The funnel is the one that the paper ran, with d = 11. The paper's reference draws, which its "
-    "two distances and their floor use, come from another density, so no sampler can reach that floor. "
+    "two distances and their floor use, come from another density, with heavy tails. Exact posterior draws "
+    "need not score that floor, and the luck of the reference draws moves all rows alike. "
     "MMD and sliced W2 use exact posterior draws."
 )
 RECONSTRUCTED = {
     "mog20": "The paper does not give its mixture at d = 20. Ours follows its recipe for d = 10.",
     "mog20_dominant": "The six-mode mixture is a reconstruction: the paper does not specify its own.",
+    "gp_airline": "The noise prior and the scaling of the Airline series are inferred from the paper's ln Z.",
     "gp_mauna_loa": "The paper gives no length for its Mauna Loa series, on which ln Z depends strongly.",
 }
 # Our true ln Z says nothing of the paper's target here. The other reconstructions keep the paper's ln Z.

@@ -20,7 +20,8 @@ OBSERVABLES = {"gp_mauna_loa": "CO₂ concentration (ppm)", "gp_airline": "Month
 
 def marginals(study: Study) -> Figure:
     """Draws the reference draws, then each sampler's first complete run over them."""
-    cells = [cell for cell in study.cells if cell.plan.folders and cell.plan.tag != OLD_RULE]
+    meant = [cell for cell in study.cells if cell.plan.tag != OLD_RULE]
+    cells = [cell for cell in meant if cell.plan.folders]
     cells.sort(key=lambda cell: not cell.plan.sampler.startswith("nss"))
     figure, (first, *panels) = sheet.flow(1 + len(cells), 4, 2.1, sharex=True, sharey=True)
     first.set_title("Exact posterior draws")
@@ -46,7 +47,7 @@ def marginals(study: Study) -> Figure:
                     *["TV is that run's error in the modes' weights, in total variation."]
                     * (error is not None),
                 ]
-    return sheet.finish(figure, notes + cell_notes(study.cells, seeds_matter=False))
+    return sheet.finish(figure, notes + cell_notes(meant, seeds_matter=False))
 
 
 def gp_predictions(study: Study) -> Figure:
