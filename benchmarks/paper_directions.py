@@ -1,4 +1,4 @@
-"""NSS with directions that ignore the live points' covariance, against the paper's figures on its mixtures.
+"""NSS with directions that ignore the live points' covariance, against the paper's figures.
 
 The text draws a direction from that covariance. The authors' fork of BlackJAX for a time drew it from a
 standard normal, and used the covariance only for its length (handley-lab/blackjax, pull request 47).
@@ -15,14 +15,12 @@ from nssbench.samplers.kernels.kernel import Kernel
 from nssbench.samplers.kernels.slice import Caps, slice_along
 from nssbench.samplers.nested.samplers import NSS
 
-# The target, the steps of a chain, and the seeds.
+# The target, its settings in the paper's study, and the seeds.
 CASES = [
-    ("mog10", 3, 5),
-    ("mog10", 7, 10),
-    ("mog10", 10, 10),
-    ("mog10", 20, 10),
-    ("mog20", 20, 5),
-    ("mog20_dominant", 20, 5),
+    *(("mog10", {"num_steps": num_steps}, 20) for num_steps in (3, 7, 10, 20)),
+    ("mog20", {}, 10),
+    ("mog20_dominant", {}, 5),
+    ("funnel", {"termination": -5.0}, 5),
 ]
 
 
@@ -40,10 +38,10 @@ class IsotropicNSS(NSS):
 
 
 def main():
-    print("| target | p | error of ln Z | stated error | MMD (200) | evaluations |")
-    for name, num_steps, num_seeds in CASES:
+    print("| target | settings | error of ln Z | stated error | MMD (200) | evaluations |")
+    for name, changes, num_seeds in CASES:
         target = nssbench.load_target(name)
-        settings = catalog.entry("sampler", "nss").defaults | {"num_steps": num_steps}
+        settings = catalog.entry("sampler", "nss").defaults | changes
         runs = [nssbench.run(target, IsotropicNSS, seed, **settings) for seed in range(num_seeds)]
         errors, stated, mmds, evals = np.transpose(
             [
@@ -58,7 +56,7 @@ def main():
         )
         error = f"{errors.mean():+.2f} ± {errors.std(ddof=1):.2f}"
         mmd = f"{mmds.mean():.2f} ± {mmds.std(ddof=1):.2f}"
-        print(f"| {name} | {num_steps} | {error} | {stated.mean():.2f} | {mmd} | {evals.mean():.2g} |")
+        print(f"| {name} | {changes} | {error} | {stated.mean():.2f} | {mmd} | {evals.mean():.3g} |")
 
 
 if __name__ == "__main__":

@@ -17,6 +17,9 @@ CASES = [
     ("radon_indiana", "smc_rw", {"steps_per_dimension": 15}, 1),
     # The authors' public scripts leave out the factor 2.38²/d.
     ("radon_indiana", "smc_rw", {"steps_per_dimension": 15, "covariance_scale": 1.0}, 1),
+    ("german_credit", "smc_rw", {"steps_per_dimension": 15, "covariance_scale": 1.0}, 3),
+    ("mog20", "smc_rw", {"covariance_scale": 1.0}, 5),
+    ("mog20", "smc_hmc", {}, 5),
     ("radon_indiana", "smc_hmc", {"num_steps": 15, "num_leapfrog": 10}, 1),
 ]
 RULES = ("ess", "reversed_ess")
