@@ -97,7 +97,7 @@ def add_study(study: Study, source: Path, home: str, merged: Path) -> None:
             shutil.copy(figure, merged / FIGURES_FOLDER / f"{added.own(label)}.{suffix}")
 
 
-def merge(sources: Sequence[Path], merged: Path) -> None:
+def merge(sources: Sequence[Path], merged: Path, destination: Path | None = None) -> None:
     """Makes one reproduction whose runs are links into the sources, and writes its reports."""
     (merged / FIGURES_FOLDER).mkdir(parents=True)
     runs = merged / RUNS_FOLDER
@@ -108,7 +108,7 @@ def merge(sources: Sequence[Path], merged: Path) -> None:
         (merged / home).symlink_to((source / RUNS_FOLDER).resolve())
         for study in sorted(load_studies(source).values(), key=lambda study: study.manifest.machine):
             add_study(study, source, home, merged)
-    write_reports(merged, list(load_studies(merged)))
+    write_reports(merged, list(load_studies(merged)), destination)
 
 
 def keep_merged_evidences(whole: Path, copy: Path) -> None:
@@ -131,7 +131,7 @@ def publish(sources: Sequence[Path], destination: Path) -> None:
     with tempfile.TemporaryDirectory(dir=destination.parent, prefix=".publishing") as scratch:
         whole, draft = sources[0], Path(scratch, "draft")
         if sources[1:] or is_published(whole):
-            merge(sources, whole := Path(scratch, "merged"))
+            merge(sources, whole := Path(scratch, "merged"), destination)
         shutil.copytree(whole, draft, ignore=shutil.ignore_patterns(*LEFT_OUT))
         keep_merged_evidences(whole, draft)
         (draft / PUBLISHED_FILE).write_text("This copy has no samples, so nssbench does not write in it.\n")

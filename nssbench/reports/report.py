@@ -40,13 +40,14 @@ def write_study_figures(out: Path, name: str) -> None:
         list(figures.write_study_figures(out, study, DRAWINGS))
 
 
-def write_reports(out: Path, names: Sequence[str] | None = None) -> str:
+def write_reports(out: Path, names: Sequence[str] | None = None, home: Path | None = None) -> str:
     """Writes the reports on all that is stored under a folder.
 
     Args:
         out: The folder of a run, a sweep, scored files or a reproduction.
         names: The studies that were just run, if the command was `reproduce`. The summary and the page
             still cover every stored study, so all that they show is kept current.
+        home: Where the folder is going to be moved, if anywhere. The page links to the folders beside that.
 
     Returns:
         What to print: a lone study's table, the runs of no study, any verdicts, and where the files are.
@@ -86,9 +87,8 @@ def write_reports(out: Path, names: Sequence[str] | None = None) -> str:
         (board, [each for target, each in compared if target == board.rows[-1].runs[0].record.target])
         for board in leaderboards(problems, list(studies.values()))
     ]
-    page = write_page(
-        out, Contents(runs, notes, chapters, commentary, factors, boards, budget, own_run, run_figures)
-    )
+    contents = Contents(runs, notes, chapters, commentary, factors, boards, budget, own_run, run_figures)
+    page = write_page(out, contents, home or out)
 
     drawn = [budget, run_figures, *(each for _, each in compared), *(chapter.figures for chapter in chapters)]
     places = {

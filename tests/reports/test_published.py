@@ -119,6 +119,8 @@ def test_a_published_copy_takes_other_machines_runs_and_keeps_what_needed_its_sa
         return out
 
     copy = subset("copy", ["ns", "dimension_scaling"])
+    (tmp_path / "leaderboard").mkdir()
+    (tmp_path / "leaderboard/index.html").touch()
     for other in ("second", "third"):
         SCRIPT["publish"]([copy, subset(other, ["ns"])], copy)
     machine = SCRIPT["device_name"](load_study(PUBLISHED, "ns").runs)
@@ -127,7 +129,9 @@ def test_a_published_copy_takes_other_machines_runs_and_keeps_what_needed_its_sa
     assert all(study.runs for study in load_studies(copy).values())
     for name in names:
         assert (copy / f"figures/{name}.png").read_bytes() == (PUBLISHED / "figures/ns.png").read_bytes()
-    assert "out of date" not in (copy / "index.html").read_text(encoding="utf-8")
+    page = (copy / "index.html").read_text(encoding="utf-8")
+    assert "out of date" not in page and 'href="../leaderboard/index.html"' in page
+    assert not list(copy.glob("tables/runs.*"))
     assert merged_evidences(copy) == merged_evidences(PUBLISHED) != []
 
 
@@ -188,3 +192,4 @@ def test_the_published_copy_is_small_and_has_all_that_its_page_links_to():
     page = (PUBLISHED / "index.html").read_text(encoding="utf-8")
     links = {unquote(link) for link in re.findall(r'(?:href|src)="([^"#]+)"', page)}
     assert len(links) > 500 and all((PUBLISHED / link).is_file() for link in links)
+    assert {"../leaderboard/index.html", "../call_race/call_race.png"} < links

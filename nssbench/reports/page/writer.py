@@ -108,8 +108,8 @@ class Contents(NamedTuple):
     run_figures: Drawn
 
 
-def write_page(out: Path, contents: Contents) -> Path:
-    """Writes `out/index.html`, and returns its path."""
+def write_page(out: Path, contents: Contents, home: Path) -> Path:
+    """Writes `out/index.html` for a folder that will be read at `home`, and returns its path."""
     # Tables share runs, whose details are on the page once. The template lists them after the last table.
     all_details: dict[frozenset[Path], Details] = {}
 
@@ -122,7 +122,7 @@ def write_page(out: Path, contents: Contents) -> Path:
     rows = [row for board, _ in contents.boards for row in board.rows if row.runs]
     html = _template().render(
         contents._asdict(),
-        name=out.resolve().name,
+        name=home.resolve().name,
         statuses=Counter(run.record.status for run in contents.runs),
         num_warned=sum(bool(row.warnings) for row in rows),
         is_comparison=len(rows) > 1 or not contents.own_run,
@@ -131,7 +131,7 @@ def write_page(out: Path, contents: Contents) -> Path:
         remarks=lambda entry: contents.commentary.remarks.get((id(entry.row), entry.column), ()),
         link=functools.partial(link, out),
         neighbours={
-            text: path for text, path in NEIGHBOURS.items() if (out.resolve().parent / path).exists()
+            text: path for text, path in NEIGHBOURS.items() if (home.resolve().parent / path).exists()
         },
     )
     # A name from a command line may hold bytes that are no Unicode.

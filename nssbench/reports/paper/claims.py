@@ -377,7 +377,7 @@ def _reflections_drift(study: Study) -> Finding:
     off = [
         samplers[name] for name, cells in at_top.items() if cells and not within_errors(_scaled_misses(cells))
     ]
-    found = f"beyond its error for {', '.join(off)}" if off else "within its error for every kernel that ran"
+    found = f"significant for {', '.join(off)}" if off else "not significant for any kernel that ran"
     ours = f"at d = {top}, the miss in ln Z is {found}"
     misses = ", ".join(
         f"{miss.mean:+.2f} (σ {error.mean:.2f}) for {samplers[name]}"

@@ -17,7 +17,7 @@ from nssbench.reports.paper.comparisons import (
     comparison_grid,
     comparison_records,
 )
-from nssbench.reports.paper.tables import LAYOUTS
+from nssbench.reports.paper.tables import LAYOUTS, RECONSTRUCTED
 from nssbench.reports.paper.verdicts import Verdict
 from nssbench.reports.tables import escape
 from nssbench.reports.tables.formats import DASH, TERMINAL_WIDTH, Entry, Footnotes, Grid, as_csv, as_markdown
@@ -31,7 +31,9 @@ TITLE = "Does “Nested Slice Sampling” reproduce?"
 LEAD = "This is an independent reproduction of the paper by Yallup, Kroupa and Handley (TMLR 2026)."
 KEY = "Under each of our numbers is the paper’s, with its verdict:"
 WARNED = " (its runs have warnings)"
-COUNTED = "Rows that repeat SMC under the old rule are left out of these counts."
+COUNTED = (
+    "These counts leave out the repeats of SMC under the old rule. A number in two tables counts in both."
+)
 APPENDIX = "Each number against the paper’s, with its tolerance and verdict"
 
 Comparisons = Mapping[str, Sequence[Comparison]]
@@ -152,12 +154,12 @@ def _on_claims(points: Sequence[Point]) -> list[str]:
 def _on_numbers(comparisons: Comparisons) -> list[str]:
     # The table `synthetic` prints rows of three other tables again.
     distinct = {
-        (item.row.key, item.column.key, item.paper.text): item.verdict
+        (item.row.key, item.column.key, item.paper.text): item
         for items in comparisons.values()
         for item in items
         if not item.is_repeat
     }
-    counts = Counter(distinct.values())
+    counts = Counter(item.verdict for item in distinct.values())
     if not (compared := counts.total() - counts[Verdict.NOT_COMPARABLE]):
         return []
     outcomes = {
@@ -166,8 +168,12 @@ def _on_numbers(comparisons: Comparisons) -> list[str]:
         "in {} the paper’s ln Z misses the true value": counts[Verdict.PAPER_MISSES],
     }
     said = _listed([text.format(count) for text, count in outcomes.items() if count])
+    inferred = sum(
+        i.verdict == Verdict.PAPER_MISSES and i.row.target in RECONSTRUCTED for i in distinct.values()
+    )
     return [
         f"{compared} of the {counts.total()} numbers in its tables here can be compared with ours: {said}."
+        + f" Targets that we had to reconstruct account for {inferred} of those misses." * bool(inferred)
     ]
 
 
