@@ -84,10 +84,11 @@ def test_the_commands_are_accepted(page, monkeypatch):
 @pytest.mark.slow
 @with_commands
 def test_the_commands_run(page):
-    """`reproduce` runs at toy size, and Slurm is left to test_slurm.py."""
+    """`reproduce` runs at toy size and on the CPU, and Slurm is left to test_slurm.py."""
     for arguments in commands_in(PAGES[page]):
         if "hydra/launcher=submitit_slurm" not in arguments:
-            assert cli.main(arguments + ["profile=smoke"] * (arguments[0] == "reproduce")) == 0, arguments
+            on_cpu = [word for word in arguments if word != "device=gpu"]
+            assert cli.main(on_cpu + ["profile=smoke"] * (arguments[0] == "reproduce")) == 0, arguments
 
 
 def test_make_has_each_target_that_is_named_and_its_help_lists_them():
