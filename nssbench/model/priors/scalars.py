@@ -293,7 +293,10 @@ def logit_beta(shape: Shape, first: Any, second: Any) -> Law:
     def log_quantile(near: Any, far: Any, scores: Array) -> Array:
         near, far = jnp.asarray(near, float), jnp.asarray(far, float)
         small = (special.log_ndtr(scores) + jnp.log(near) + constant) / near
-        return jnp.where(small < -20, small, jnp.log(tfp.math.betaincinv(near, far, special.ndtr(scores))))
+        # At a level of exactly a half, TFP returns its first guess and does not refine it.
+        level, step = special.ndtr(scores), jnp.finfo(scores.dtype).eps
+        level = jnp.where(jnp.abs(level - 0.5) < step, 0.5 - step, level)
+        return jnp.where(small < -20, small, jnp.log(tfp.math.betaincinv(near, far, level)))
 
     def from_normal(scores: Array) -> Array:
         # Each end is precise only while it is the nearer one.
