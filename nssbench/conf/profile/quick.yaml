@@ -1,4 +1,4 @@
-summary: Every table and figure on the real data, with costly cells reduced and marked; 20 minutes on two cores
+summary: Every table and figure on the real data, with costly cells reduced and marked; 11 minutes on two cores
 # Rules apply in order to the cells that `where` matches. `scale` multiplies the population sizes.
 # Within a table and a target, every sampler is reduced alike. With no seeds, a cell is not run.
 rules:
