@@ -77,6 +77,13 @@ class Sampler(BaseModel):
             check_gradient_exists(model)
         return self
 
+    def planned(self, model: Model, evals: int) -> Self:
+        """Returns these settings sized to finish within `evals` calls. Raises UsageError if those are too few.
+
+        A call is one value of the likelihood, with or without its gradient.
+        """
+        raise UsageError("This sampler cannot size itself to planned_evals. Use max_evals to cut it short.")
+
     def with_flat_points(self, flatten: Callable[[str, Any], list[float]]) -> Self:
         """Returns these settings with each point that they hold made flat. `flatten` also gets its name."""
         return self
