@@ -1,4 +1,4 @@
-"""The YAML files under `conf/` and in the user's folder: which names exist, and their settings.
+"""The YAML files under `presets/` and in the user's folder: which names exist, and their settings.
 
 Imports neither JAX nor NumPy.
 """
@@ -19,7 +19,7 @@ from nssbench.config.sources import is_reference, locate, sampled_code
 from nssbench.config.user_yaml import read_yaml
 from nssbench.errors import UsageError, unknown_name
 
-CONF = Path(__file__).parents[1] / "conf"
+PRESETS = Path(__file__).parents[1] / "presets"
 DEFAULT_SAMPLER = "nss_plus"
 GROUPS = {"target": "Targets", "sampler": "Samplers", "study": "Studies", "profile": "Profiles"}
 # Settings that a command line or a study may give without their group.
@@ -184,7 +184,7 @@ def _original(group: str, factory: str, settings: dict[str, Any]) -> Definition 
 
 @functools.cache
 def _built_in_files(group: str) -> dict[str, Path]:
-    return {file.stem: file for file in (CONF / group).glob("*.yaml")}
+    return {file.stem: file for file in (PRESETS / group).glob("*.yaml")}
 
 
 @functools.cache

@@ -11,7 +11,7 @@ from typing import Any
 
 PACKAGE = Path(__file__).parents[1]
 # These ask for results or show them. Every other file of the package counts, so a new or moved one does too.
-NO_PART_IN_RESULTS = ("cli", "conf", "reports")
+NO_PART_IN_RESULTS = ("cli", "presets", "reports")
 # These only score samples. An edit to one leaves a stored run's samples in use, and has them scored anew.
 ONLY_IN_SCORES = (
     *("runners/certifying.py", "scoring/certificates.py"),

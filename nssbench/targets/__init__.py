@@ -2,7 +2,7 @@
 
 `target.Target` is the class, for users' problems and built-in ones alike. The built-in families are in
 `synthetic/`, `bayesian/`, `particles/` and `gp/`. Each is a function that returns a `Target`, named by a
-file in `conf/target/`. `stored` reads their data, truths and reference draws from `data/`.
+file in `presets/target/`. `stored` reads their data, truths and reference draws from `data/`.
 
 Building a target is part of a cold start, so these modules compute in NumPy, and import scipy.stats or
 GPJax only inside the functions that need them.

@@ -1,4 +1,4 @@
-"""What every sampler promises. A new YAML file under conf/sampler is covered with no further code."""
+"""What every sampler promises. A new YAML file under presets/sampler is covered with no further code."""
 
 import re
 import socket

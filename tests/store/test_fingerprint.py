@@ -23,7 +23,7 @@ def package(tmp_path_factory):
         ("targets/data/README.md", False),
         ("samplers/__pycache__/sampler.pyc", False),
         ("reports/report.py", False),
-        ("conf/study/ns.yaml", False),
+        ("presets/study/ns.yaml", False),
     ],
 )
 def test_the_package_digest_covers_what_decides_a_result(package, edited, decides_results):

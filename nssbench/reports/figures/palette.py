@@ -59,7 +59,7 @@ def line_looks(samplers: Mapping[str, str]) -> dict[str, dict[str, Any]]:
 @functools.cache
 def stated_looks() -> dict[str, tuple[str, str]]:
     """Returns the colour and marker of each built-in sampler that has them, by its name."""
-    files = (resources.files("nssbench.conf") / "sampler").iterdir()
+    files = (resources.files("nssbench.presets") / "sampler").iterdir()
     abouts = {file.name.removesuffix(".yaml"): yaml.safe_load(file.read_bytes())["_about_"] for file in files}
     return {name: (about["colour"], about["marker"]) for name, about in abouts.items() if "colour" in about}
 

@@ -171,6 +171,6 @@ def _stamp(runs: Sequence[Run], *others: Stored, names: Sequence[str] = ()) -> s
 @functools.cache
 def _code_digest() -> str:
     package = Path(__file__).parents[2]
-    patterns = ("reports/**/*.py", "metrics/**/*.py", "conf/sampler/*.yaml")
+    patterns = ("reports/**/*.py", "metrics/**/*.py", "presets/sampler/*.yaml")
     code = b"".join(path.read_bytes() for pattern in patterns for path in sorted(package.glob(pattern)))
     return hashlib.sha256(code + metadata.version("matplotlib").encode()).hexdigest()
