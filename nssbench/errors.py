@@ -18,6 +18,10 @@ class MissingPackage(UsageError):
     """An optional package is not installed. A study leaves that row empty, and says why."""
 
 
+class CannotPlan(UsageError):
+    """A sampler cannot finish within `planned_evals`. A sweep leaves that row empty, and says why."""
+
+
 class BadPriorDraws(UsageError):
     """A sampler cannot start from its draws of the prior. The precision, or one part, may be the cause."""
 

@@ -4,6 +4,7 @@ keys:
   target, sampler         a name from `nssbench list`, or your own as file.py:name
   target.KEY, sampler.KEY their settings, which `nssbench list NAME` shows
   seed, precision         a whole number; float32 or float64
+  planned_evals           the likelihood calls within which the sampler sizes itself to finish
   max_seconds, max_evals  budgets, which end a run with a partial result
   device, num_devices, chunk_size, checkpoint_seconds
                           how a long or large run uses the machine

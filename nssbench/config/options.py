@@ -38,6 +38,7 @@ class Options(BaseModel):
     precision: Literal["float32", "float64"] | None = None
     max_seconds: PositiveFloat | None = None
     max_evals: Count | None = None
+    planned_evals: Count | None = None
     device: Literal["cpu", "gpu", "tpu"] | None = None
     num_devices: Processes = 1
     chunk_size: Count | None = None

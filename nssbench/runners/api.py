@@ -16,7 +16,7 @@ from nssbench.config.catalog import DEFAULT_SAMPLER, Choice
 from nssbench.config.components import load_sampler
 from nssbench.config.options import DEFAULTS, Options, read_options
 from nssbench.config.user_code import explain
-from nssbench.errors import BadPriorDraws, UsageError
+from nssbench.errors import BadPriorDraws, CannotPlan, UsageError
 from nssbench.metrics.weights import resample
 from nssbench.model.batching import Batching
 from nssbench.model.callbacks import callback_errors
@@ -68,6 +68,7 @@ def run(
     seed: int = DEFAULTS.seed,
     *,
     precision: str | None = None,
+    planned_evals: int | None = None,
     max_seconds: float | None = None,
     max_evals: int | None = None,
     device: str | None = None,
@@ -91,6 +92,7 @@ def run(
             (problem, seed), a class with such a `sample` method, or "mine.py:name".
         seed: A whole number that fixes the run's random numbers.
         precision: "float32" or "float64"; by default a built-in target's own, and float64 for yours.
+        planned_evals: The sampler sizes itself to finish within this many likelihood calls, or refuses.
         max_seconds: Stops sampling after about this long, with the status "budget".
         max_evals: The same for likelihood evaluations.
         device: "cpu", "gpu" or "tpu"; by default JAX's choice.
@@ -117,6 +119,7 @@ def run(
     options = read_options(
         seed=seed,
         precision=precision,
+        planned_evals=planned_evals,
         max_seconds=max_seconds,
         max_evals=max_evals,
         device=device,
@@ -133,7 +136,7 @@ def run(
         saved = None if checkpoint is None else open_checkpoint(prepared, checkpoint, inputs)
         origin = origin_of(target, name, prepared.model, sampler, settings, options)
         folder = None if out is None else reserve(out)
-        with progress_line(target.name, options.max_evals, progress) as show:
+        with progress_line(target.name, options.planned_evals or options.max_evals, progress) as show:
             result = prepared.execute(show, saved)
     result.origin = origin
     return result if folder is None else prepared.store(result, folder)
@@ -156,7 +159,10 @@ def open_checkpoint(
 
 
 class Prepared(NamedTuple):
-    """A run whose input has passed every check that needs no sampling."""
+    """A run whose input has passed every check that needs no sampling.
+
+    `unplanned` is the sampler before it sized itself to `planned_evals`. The record states its settings.
+    """
 
     target: Target
     model: Model
@@ -167,6 +173,7 @@ class Prepared(NamedTuple):
     devices: tuple[Any, ...]
     host: HostCalls
     executor: Any = None
+    unplanned: Sampler | None = None
 
     @property
     def budget(self) -> Spending:
@@ -271,7 +278,9 @@ class Prepared(NamedTuple):
             result.gradient_evals = gradients or result.gradient_evals
         result.seconds.analysis += time.perf_counter() - started
         result.names = list(self.names)
-        result.settings = self.sampler.model_dump()
+        result.settings = (self.unplanned or self.sampler).model_dump()
+        if self.options.planned_evals:
+            self._describe_plan(result, self.options.planned_evals)
         result.environment = describe_environment(self.model.dtype.name, self.devices[0]) | result.environment
         return result
 
@@ -284,6 +293,15 @@ class Prepared(NamedTuple):
         finally:
             result.save(folder)
         return result
+
+    def _describe_plan(self, result: Result, evals: int) -> None:
+        """Adds the settings that the plan changed, and a warning if the run took more calls than planned."""
+        for key, value in self.sampler.model_dump().items():
+            if value != result.settings.get(key) and not key.startswith("planned"):
+                result.diagnostics.setdefault(f"planned_{key}", value)
+        if (result.likelihood_evals or 0) > evals:
+            text = f"The sampler took {result.likelihood_evals:,} calls, more than planned_evals={evals}."
+            result.warnings.append(Notice("budget_overrun", text))
 
     def _describe_model(self, result: Result) -> None:
         """Adds what it takes to plot, reweight and combine the result once its target is gone."""
@@ -349,4 +367,14 @@ def prepare(
     prepared.check_memory()
     with prepared.scope():
         check_protocols(options.protocol, target)
-        return prepared._replace(sampler=sampler.with_flat_points(layout.read_point).resolve(model))
+        sampler = sampler.with_flat_points(layout.read_point).resolve(model)
+        if not options.planned_evals:
+            return prepared._replace(sampler=sampler)
+        try:
+            prepared = prepared._replace(
+                sampler=sampler.planned(model, options.planned_evals), unplanned=sampler
+            )
+        except UsageError as error:
+            raise CannotPlan(str(error)) from None
+    prepared.check_memory()
+    return prepared

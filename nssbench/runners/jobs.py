@@ -254,7 +254,8 @@ class RunJob(Job):
     def check(self) -> Cost:
         prepared, about = self._prepare(), self.spec.target.about
         dimension = prepared.model.dimension
-        evals = min(prepared.sampler.expected_evals(dimension, about["nats"]), self.options.max_evals or 1e30)
+        evals = self.options.planned_evals or prepared.sampler.expected_evals(dimension, about["nats"])
+        evals = min(evals, self.options.max_evals or evals)
         seconds = evals * (about["microseconds"] + MICROSECONDS_PER_DIMENSION * dimension) / 1e6
         return Cost(
             min(seconds, self.options.max_seconds or seconds) + SECONDS_TO_SCORE,

@@ -99,7 +99,7 @@ def run_many(
         origin = origin_of(target, name, prepared.model, sampler, settings, options)
         folders = {} if out is None else {seed: reserve(reserve(out) / f"seed{seed}") for seed in seeds}
         results = []
-        most_evals = options.max_evals and options.max_evals * len(seeds)
+        most_evals = (options.planned_evals or options.max_evals or 0) * len(seeds) or None
         with progress_line(target.name, most_evals, progress) as show:
             made = execute_many(prepared, seeds, checkpoints, batch_size=batch_size, progress=show)
             for seed, result in zip(seeds, made, strict=True):

@@ -78,7 +78,7 @@ class Sampler(BaseModel):
         return self
 
     def planned(self, model: Model, evals: int) -> Self:
-        """Returns these settings sized to finish within `evals` calls. Raises UsageError if those are too few.
+        """Returns these settings sized to finish within `evals` calls. Raises UsageError if they cannot be.
 
         A call is one value of the likelihood, with or without its gradient.
         """

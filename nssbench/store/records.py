@@ -103,6 +103,7 @@ class RunHeader(Named):
     precision: str | None = None
     max_seconds: float | None = None
     max_evals: Count | None = None
+    planned_evals: int | None = None
     requested_device: str | None = None
     num_devices: int = 1
     chunk_size: int | None = None
@@ -132,6 +133,7 @@ class RunHeader(Named):
             "precision": self.precision,
             "max_seconds": self.max_seconds,
             "max_evals": self.max_evals,
+            "planned_evals": self.planned_evals,
             "requested_device": self.requested_device,
             "num_devices": self.num_devices if self.num_devices > 1 else None,
             "chunk_size": self.chunk_size,

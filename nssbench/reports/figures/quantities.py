@@ -42,8 +42,8 @@ def complete(runs: Iterable[Run]) -> list[Run]:
 
 
 def has_budget(header: RunHeader) -> bool:
-    """Returns whether a run was given a limit on its calls or its time."""
-    return bool(header.max_evals or header.max_seconds)
+    """Returns whether a run was given a plan or a limit for its calls, or a limit for its time."""
+    return bool(header.planned_evals or header.max_evals or header.max_seconds)
 
 
 def nested_run(arrays: dict[str, np.ndarray]) -> NestedRun:

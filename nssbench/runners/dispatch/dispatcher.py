@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from nssbench.config.options import Options
 from nssbench.config.specs import RunSpec, Spec
-from nssbench.errors import UsageError
+from nssbench.errors import CannotPlan, MissingPackage, UsageError
 from nssbench.runners import outdated
 from nssbench.runners.dispatch import batches, schedule, slots
 from nssbench.runners.dispatch.batches import Batch
@@ -45,7 +45,7 @@ class Dispatcher:
         for spec in (spec for study in studies for spec in study):
             specs[spec.name] = _with_all_metrics(spec, specs.get(spec.name, spec))
         self._runs = [spec for spec in specs.values() if isinstance(spec, RunSpec)]
-        self._unscored: dict[str, str] = {}
+        self._failures: dict[str, str] = {}
         self._jobs = [job_for(spec, root / name) for name, spec in specs.items()]
         self._pool = Pool([])
 
@@ -58,7 +58,8 @@ class Dispatcher:
     def plan(self, is_reproduction: bool = False) -> list[Task]:
         """Checks every job that is not stored, and only then makes room for their results.
 
-        The stored runs on its targets are then scored anew where they need it.
+        The stored runs on its targets are then scored anew where they need it. A job whose sampler cannot
+        keep to its `planned_evals` is recorded as failed, and left out.
 
         Args:
             is_reproduction: If so, a job that lacks an optional package is recorded as such and left out, and
@@ -75,15 +76,14 @@ class Dispatcher:
         for job in self._jobs:
             if job.has_users_code or not job.is_stored(job.header()):
                 subjects.setdefault(job.subject, []).append(job)
-        findings = list(self._examine(subjects, skips_missing=is_reproduction)) if subjects else []
+        skipped = (CannotPlan, MissingPackage) if is_reproduction else (CannotPlan,)
+        findings = list(self._examine(subjects, skipped)) if subjects else []
         make_folder(self._root)
         for each in findings:
             each.make_room()
         self._rescore()
         tasks = [task for each in findings for task in each.tasks]
-        for task in tasks:
-            if task.missing_package:
-                save_failure(task.job.folder, task.header, task.missing_package, missing_package=True)
+        self._record_refusals([task for task in tasks if task.refusal])
         num_seeds = Counter(job.group for job in self._jobs)
         sized = [
             task._replace(
@@ -92,9 +92,19 @@ class Dispatcher:
                 )
             )
             for task in tasks
-            if not task.missing_package
+            if not task.refusal
         ]
         return schedule.in_order(sized, self._studies)
+
+    def _record_refusals(self, tasks: Sequence[Task]) -> None:
+        said = {}
+        for task in tasks:
+            cause, is_missing = str(task.refusal), isinstance(task.refusal, MissingPackage)
+            save_failure(task.job.folder, task.header, cause, missing_package=is_missing)
+            if not is_missing:
+                said[task.job.group] = self._failures[task.job.folder.name] = cause
+        for group, cause in said.items():
+            print(f"{group} is left out. {cause}", file=sys.stderr)
 
     def _batch_limit(self, job: Job) -> int:
         has_gpus = any(slots.GPU_VARIABLE in worker.slot.environment for worker in self._pool.workers)
@@ -119,12 +129,14 @@ class Dispatcher:
         for index, faults in self._pool.run(work):
             if isinstance(faults, Failure):
                 faults = {f"Scoring the stored runs on {stale[index][0].target.name}": faults.cause}
-            self._unscored |= faults
+            self._failures |= faults
 
-    def _examine(self, subjects: dict[str, list[Job]], skips_missing: bool) -> Iterator[schedule.Findings]:
+    def _examine(
+        self, subjects: dict[str, list[Job]], skipped: schedule.Skipped
+    ) -> Iterator[schedule.Findings]:
         self._make_pool([job.options for jobs in subjects.values() for job in jobs])
         examine = functools.partial(
-            schedule.examine, skips_missing=skips_missing, checks_device=not self._settings.is_remote
+            schedule.examine, skipped=skipped, checks_device=not self._settings.is_remote
         )
         work = [
             Work(functools.partial(examine, jobs), subject, subject) for subject, jobs in subjects.items()
@@ -147,8 +159,8 @@ class Dispatcher:
             Why each job failed or could not be scored anew, by the name of its folder.
         """
         if not tasks:
-            return self._unscored
-        outcomes, failures, done = self._start(tasks), dict(self._unscored), 0
+            return self._failures
+        outcomes, failures, done = self._start(tasks), dict(self._failures), 0
         total = sum(task.cost.seconds for task in tasks)
         # A log file gets a line a minute, where a terminal gets a live bar.
         interval = 0.1 if sys.stderr.isatty() else 60

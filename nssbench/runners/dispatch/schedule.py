@@ -5,12 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from nssbench.errors import MissingPackage
+from nssbench.errors import UsageError
 from nssbench.runners.jobs import Cost, Header, Job, RunJob
 from nssbench.store import runs as store
 
 # Of one sampler for one target, roughly, with nothing cached.
 SECONDS_TO_COMPILE = 6.0
+
+Skipped = tuple[type[UsageError], ...]
 
 
 class Task(NamedTuple):
@@ -19,7 +21,7 @@ class Task(NamedTuple):
     Attributes:
         header: As it was when the job was planned. A failure is recorded under it.
         source_digest: That of the job's code at the same time.
-        missing_package: Why the job cannot be done, if it needs an optional package that is not installed.
+        refusal: Why the job cannot be done, if that is no reason to stop the others.
         batch_size: How many seeds its batch has room for.
     """
 
@@ -27,7 +29,7 @@ class Task(NamedTuple):
     header: Header
     source_digest: str
     cost: Cost
-    missing_package: str | None = None
+    refusal: UsageError | None = None
     batch_size: int = 1
 
 
@@ -50,12 +52,12 @@ class Findings(NamedTuple):
             store.make_room(task.job.folder, task.header)
 
 
-def examine(jobs: Sequence[Job], skips_missing: bool = False, checks_device: bool = True) -> Findings:
+def examine(jobs: Sequence[Job], skipped: Skipped = (), checks_device: bool = True) -> Findings:
     """Looks which jobs are stored, and checks the others. It writes nothing, but loads their code and JAX.
 
     Args:
         jobs: In any order.
-        skips_missing: Whether a missing optional package is noted in the task, in place of being raised.
+        skipped: The kinds of error that are noted in the task, in place of being raised.
         checks_device: False if the jobs will run on other hosts.
 
     Raises:
@@ -77,20 +79,18 @@ def examine(jobs: Sequence[Job], skips_missing: bool = False, checks_device: boo
             if folder in asked_for:
                 pending.append((job, header))
         if pending:
-            outlook = first.source_digest(), *_check(first, skips_missing, checks_device)
+            outlook = first.source_digest(), *_check(first, skipped, checks_device)
             findings.tasks.extend(Task(job, header, *outlook) for job, header in pending)
     return findings
 
 
-def _check(job: Job, skips_missing: bool, checks_device: bool) -> tuple[Cost, str | None]:
+def _check(job: Job, skipped: Skipped, checks_device: bool) -> tuple[Cost, UsageError | None]:
     if not checks_device and isinstance(job, RunJob):
         job = replace(job, spec=job.spec.with_options(device=None, num_devices=1))
     try:
         return job.check(), None
-    except MissingPackage as error:
-        if not skips_missing:
-            raise
-        return Cost(0.0), str(error)
+    except skipped as error:
+        return Cost(0.0), error
 
 
 def in_order(tasks: Sequence[Task], studies: Sequence[Sequence[Path]]) -> list[Task]:

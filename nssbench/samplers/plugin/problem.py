@@ -35,10 +35,17 @@ class Problem:
     Attributes:
         dimension: The length of a point.
         dtype: The precision of the calculation. JAX's arrays in its 32-bit mode get the `narrow` model.
+        planned_evals: The likelihood calls within which the sampler is asked to finish, or None.
     """
 
-    def __init__(self, model: Model, tally: Tally, narrow: Callable[[], Model | None] = lambda: None) -> None:
-        self.dimension, self.dtype = model.dimension, model.dtype
+    def __init__(
+        self,
+        model: Model,
+        tally: Tally,
+        narrow: Callable[[], Model | None] = lambda: None,
+        planned_evals: int | None = None,
+    ) -> None:
+        self.dimension, self.dtype, self.planned_evals = model.dimension, model.dtype, planned_evals
         self._model, self._tally, self._narrow = model, tally, functools.cache(narrow)
         self._batch_sizes: set[int] = set()
 
@@ -91,7 +98,9 @@ class Problem:
         # A prior on a surface is given in its free coordinates already.
         if free is None or not self._model.has_own_coordinates:
             return self
-        return Problem(free, self._tally, lambda: (narrow := self._narrow()) and narrow.unconstrained)
+        return Problem(
+            free, self._tally, lambda: (narrow := self._narrow()) and narrow.unconstrained, self.planned_evals
+        )
 
     def constrain(self, points: Any) -> Any:
         """Maps points of `unconstrained` to points of this problem."""

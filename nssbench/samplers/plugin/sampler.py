@@ -4,7 +4,7 @@ import random
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -29,10 +29,12 @@ class Plugin(Sampler):
     Attributes:
         function: Takes a `Problem` and the run's seed. It has the settings bound already.
         settings: Those settings, for the record.
+        planned_evals: The run's, which the function finds on its problem.
     """
 
     function: Callable[[Problem, int], Any]
     settings: dict[str, Any]
+    planned_evals: int | None = None
     has_checkpoints = False
 
     def model_dump(self, **options: Any) -> dict[str, Any]:
@@ -41,10 +43,13 @@ class Plugin(Sampler):
     def expected_evals(self, dimension: int, nats: float) -> float:
         return ASSUMED_EVALS
 
+    def planned(self, model: Model, evals: int) -> Self:
+        return self.model_copy(update={"planned_evals": evals})
+
     def sample(self, model: Model, key: jax.Array, control: Control) -> Result:
         with _seeded_globals(control.seed), Meter(control) as meter:
             tally = Tally(meter)
-            problem = Problem(model, tally)
+            problem = Problem(model, tally, planned_evals=self.planned_evals)
             # JAX may still be computing what was returned.
             returned = jax.block_until_ready(self.function(problem, control.seed))
             counts, elapsed = tally.settle(), meter.elapsed()
