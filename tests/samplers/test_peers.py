@@ -174,7 +174,8 @@ def test_termination_gives_the_stopping_rule_of_nss(name):
     order = np.argsort(-np.sum((result.samples - 0.5) ** 2, axis=1))
     dead, live = np.split(result.log_weights[order], [-100])
     assert special.logsumexp(live) - special.logsumexp(dead) == pytest.approx(-2.25, abs=0.35)
-    assert result.diagnostics.get("num_initial", 100) == 100
+    # UltraNest adds live points unless it is told not to.
+    assert name == "dynesty" or result.diagnostics["num_initial"] == 100
     assert any("termination=-2" in sentence for sentence in result.diagnostics["departures"])
 
 

@@ -171,7 +171,8 @@ def test_a_tempered_run_that_a_budget_ends_gives_its_own_estimate_and_weighted_s
         nssbench.Target(NORMAL_PRIOR, normal_likelihood), max_evals=20_000, climbers=False, **SMALL
     )
     assert (run.status, run.diagnostics["estimator"]) == ("budget", "nested")
-    assert abs(run.log_z - NORMAL_LOG_Z) < 4 * run.log_z_error
+    # The stated error of a run that was cut short is several nats, which alone would let any estimate pass.
+    assert abs(run.log_z - NORMAL_LOG_Z) < min(run.log_z_error, 3.0)
     misses = (run.summary()["mean"] - OBSERVED / 1.04) / (0.2 / math.sqrt(1.04))
     assert np.abs(misses).max() < 4.5 / math.sqrt(run.ess)
 

@@ -226,7 +226,7 @@ def test_one_dimension_is_one_mode_and_costs_little():
     for seed in range(5):
         run = nssbench.run(target, seed=seed, tolerance=0.1, **NESTED)
         assert (run.warnings, run.arrays["num_initial"]) == ([], 60)
-        assert abs(run.log_z - target.truth.log_z) < 4 * run.log_z_error
+        assert abs(run.log_z - target.truth.log_z) < 4 * run.log_z_error <= 0.4
 
 
 @pytest.mark.parametrize(("num_modes", "starts_again"), [(3, False), (16, True)])
@@ -237,7 +237,7 @@ def test_a_loose_tolerance_starts_again_only_for_many_modes(num_modes, starts_ag
     )
     run = nssbench.run(nssbench.Target(target.prior, target.log_likelihood), tolerance=0.1, **NESTED)
     assert (run.warnings, run.arrays["num_initial"] > 60) == ([], starts_again)
-    assert abs(run.log_z - target.truth.log_z) < 4 * run.log_z_error
+    assert abs(run.log_z - target.truth.log_z) < 4 * run.log_z_error <= 0.4
 
 
 def test_the_slices_of_a_curved_mode_are_joined_and_need_no_paths():
@@ -251,7 +251,7 @@ def test_the_slices_of_a_curved_mode_are_joined_and_need_no_paths():
         assert run.warnings == []
         assert "num_rungs" not in run.diagnostics
         assert run.diagnostics["num_modes"] < 3
-        assert abs(run.log_z + 8 * np.log(60)) < 4 * run.log_z_error
+        assert abs(run.log_z + 8 * np.log(60)) < 4 * run.log_z_error < 0.2
 
 
 @pytest.mark.slow
@@ -263,7 +263,7 @@ def test_heavy_tailed_modes_that_sweeps_cross_between_stay_apart():
 
     run = nssbench.run(nssbench.Target.from_log_density(log_density, dimension=16, scale=12.0))
     assert run.diagnostics["num_modes"] == pytest.approx(3, abs=0.3)
-    assert abs(run.log_z - np.log(3)) < 4 * run.log_z_error
+    assert abs(run.log_z - np.log(3)) < 4 * run.log_z_error < 0.2
 
 
 @pytest.mark.parametrize("settings", [{"jumps": False}, {"num_scouts": 0}, {"num_live": 12}])
