@@ -1,8 +1,9 @@
-"""Copies finished reproductions without their samples into one folder that is small enough to commit.
+"""Copies reproductions without their samples into one folder that is small enough to commit.
 
 python scripts/publish.py results/large results/published
 python scripts/publish.py results/published results/from_the_gpu results/published
 
+The copy has all its records in one file, and reports that are made afresh. A source need not be finished.
 The second form merges the runs of several machines. Where they ran the same study, the last one's runs get
 the verdicts, and the others' tables and figures stay beside them under the names of their devices.
 A source may be a published copy, even the destination itself.
@@ -24,7 +25,6 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from nssbench.config.studies import RUNS_FOLDER
 from nssbench.errors import UsageError
 from nssbench.reports.baselines import BASELINES_FILE, write_baselines, write_draws
 from nssbench.reports.caveats import reductions
@@ -34,7 +34,16 @@ from nssbench.reports.groups import setting_key
 from nssbench.reports.paper.merged import MERGED_FILE, merged_evidence
 from nssbench.reports.paper.tables import OURS
 from nssbench.reports.report import write_reports
-from nssbench.store.files import PUBLISHED_FILE, SAMPLES_FILE, output_file
+from nssbench.store.files import (
+    FORMAT_VERSION,
+    MEASUREMENT_FILE,
+    PUBLISHED_FILE,
+    RUN_FILE,
+    RUNS_FOLDER,
+    output_file,
+    read_json,
+    write_records,
+)
 from nssbench.store.ownership import (
     LEDGER_FILE,
     SUPERSEDED_FOLDER,
@@ -50,7 +59,6 @@ from nssbench.store.studies import Study, load_studies, load_study
 
 MAX_BYTES = 20_000_000
 MERGING_TABLE = "dimension_scaling"
-LEFT_OUT = (SAMPLES_FILE, "checkpoint-*.zip", "*.lock", SUPERSEDED_FOLDER, ".submitit", "*.partial")
 MARK = b"This copy has no samples, so nssbench does not write in it. It was made with these files:"
 # The studies whose cells serve as baselines. Of several with one target and sampler, the first holds.
 BASELINE_STUDIES = (
@@ -67,8 +75,8 @@ BASELINE_STUDIES = (
 
 def check(source: Path) -> None:
     studies = load_studies(source).values()
-    if not (studies and (source / "index.html").exists()):
-        sys.exit(f"{source} holds no finished reproduction. Run `make publish`.")
+    if not studies:
+        sys.exit(f"{source} holds no reproduction. Run `make publish`.")
     # Only the runs that a study asks for are known to come from the code as it stands.
     asked = {run.folder for study in studies for run in study.runs}
     if strays := sorted(set(run_folders(source)) - asked):
@@ -125,16 +133,21 @@ def merge(sources: Sequence[Path], merged: Path, destination: Path | None = None
     write_reports(merged, list(load_studies(merged)), destination)
 
 
-def keep_merged_evidences(whole: Path, copy: Path) -> None:
-    """Stores the ln Z of NSS* in the copy, which lacks the samples that it comes from."""
-    studies = [study for study in load_studies(whole).values() if MERGING_TABLE in study.manifest.tables]
-    for cell in (cell for study in studies for cell in study.select(sampler="nss")):
+def records_of(whole: Path) -> dict[str, dict]:
+    """Returns the records of all the jobs, by their paths from the folder of runs."""
+    studies = load_studies(whole).values()
+    paths = [run.folder / RUN_FILE for study in studies for run in study.runs]
+    paths += [whole / plan.folder / MEASUREMENT_FILE for study in studies for plan, _ in study.measurements]
+    records = {path: read_json(path) for path in paths}
+    # The ln Z of NSS* comes from samples, which the copy lacks.
+    merging = [study for study in studies if MERGING_TABLE in study.manifest.tables]
+    for cell in (cell for study in merging for cell in study.select(sampler="nss")):
         if runs := complete(cell.runs):
             # The table has a note on any samples that are damaged.
             with suppress(DamagedSamples):
-                evidence, path = merged_evidence(runs), copy / runs[0].folder.relative_to(whole) / MERGED_FILE
-                path.unlink(missing_ok=True)
-                evidence.write(path)
+                evidence = merged_evidence(runs).stated()
+                records[runs[0].folder / MERGED_FILE] = {"format_version": FORMAT_VERSION} | evidence
+    return {path.relative_to(whole / RUNS_FOLDER).as_posix(): record for path, record in records.items()}
 
 
 def contents(copy: Path) -> dict[str, Path]:
@@ -148,9 +161,7 @@ def contents(copy: Path) -> dict[str, Path]:
 
 
 def mark(copy: Path) -> None:
-    """Writes the marker, which is a ledger of the whole copy, and spares it one for each run."""
-    for ledger in list((copy / RUNS_FOLDER).rglob(LEDGER_FILE)):
-        ledger.unlink()
+    """Writes the marker, which is a ledger of the whole copy."""
     lines = (ledger_line(path, name) for name, path in contents(copy).items())
     (copy / PUBLISHED_FILE).write_bytes(b"".join([MARK, *lines, b"\n"]))
 
@@ -189,11 +200,10 @@ def publish(sources: Sequence[Path], destination: Path) -> None:
     destination.parent.mkdir(parents=True, exist_ok=True)
     # Beside the destination, so that the finished copy can be renamed into place.
     with tempfile.TemporaryDirectory(dir=destination.parent, prefix=".publishing") as scratch:
-        whole, draft = sources[0], Path(scratch, "draft")
-        if sources[1:] or is_published(whole):
-            merge(sources, whole := Path(scratch, "merged"), destination)
-        shutil.copytree(whole, draft, ignore=shutil.ignore_patterns(*LEFT_OUT))
-        keep_merged_evidences(whole, draft)
+        whole, draft = Path(scratch, "merged"), Path(scratch, "draft")
+        merge(sources, whole, destination)
+        shutil.copytree(whole, draft, ignore=shutil.ignore_patterns(RUNS_FOLDER, ".*"))
+        write_records(draft / RUNS_FOLDER, records_of(whole))
         mark(draft)
         size = sum(path.stat().st_size for path in draft.rglob("*") if path.is_file())
         if size > MAX_BYTES:

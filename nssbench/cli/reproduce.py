@@ -26,6 +26,7 @@ from nssbench.reports.report import check_room, write_study_figures, write_study
 from nssbench.runners.dispatch.dispatcher import Dispatcher
 from nssbench.runners.dispatch.settings import read_settings
 from nssbench.runners.jobs import Job
+from nssbench.store.files import RUNS_FOLDER
 from nssbench.store.runs import refuse_published
 
 DEFAULT_PROFILE = "quick"
@@ -43,9 +44,7 @@ def reproduce(arguments: Sequence[str]) -> int:
     out = given.out or RESULTS / profile
     refuse_published(out)
     check_room(out, [plan.manifest for plan in plans.values()])
-    with Dispatcher(
-        settings, [plan.specs for plan in plans.values()], out / studies.RUNS_FOLDER
-    ) as dispatcher:
+    with Dispatcher(settings, [plan.specs for plan in plans.values()], out / RUNS_FOLDER) as dispatcher:
         tasks = dispatcher.plan(is_reproduction=True)
         for plan in plans.values():
             plan.manifest.save(out)

@@ -12,11 +12,10 @@ from nssbench.config.catalog import Choice, settings_in
 from nssbench.config.options import Options, read_options
 from nssbench.config.specs import MeasurementSpec, RunSpec, Spec
 from nssbench.errors import UsageError, unknown_name, validated
-from nssbench.store.files import BUDGETS
+from nssbench.store.files import BUDGETS, RUNS_FOLDER
 from nssbench.store.records import Labels
 from nssbench.store.studies import CellPlan, Manifest, MeasurementPlan
 
-RUNS_FOLDER = "runs"
 # What a profile's `scale` multiplies.
 SIZES = ("num_live", "num_delete", "num_particles", "num_draws")
 CELL_KEYS = {"target", "sampler", "seeds", "tag", *Options.model_fields} - {"seed"}

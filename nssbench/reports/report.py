@@ -74,7 +74,7 @@ def write_study_figures(out: Path, name: str) -> None:
 
 
 def write_reports(
-    out: Path, names: Sequence[str] | None = None, home: Path | None = None, baselines: bool = False
+    out: Path, names: Sequence[str] | None = None, published_as: Path | None = None, baselines: bool = False
 ) -> str:
     """Writes the reports on all that is stored under a folder.
 
@@ -82,7 +82,7 @@ def write_reports(
         out: The folder of a run, a sweep, scored files or a reproduction.
         names: The studies that were just run, if the command was `reproduce`. The summary and the page
             still cover every stored study, so all that they show is kept current.
-        home: Where the folder is going to be moved, if anywhere. The page links to the folders beside that.
+        published_as: Where a published copy of the folder is going to be. The page's links are for that.
         baselines: Whether the shipped runs join the figures that compare methods.
 
     Returns:
@@ -131,7 +131,7 @@ def write_reports(
         for board in leaderboards(problems, list(studies.values()))
     ]
     contents = Contents(runs, notes, chapters, commentary, factors, boards, budget, own_run, run_figures)
-    page = write_page(out, contents, home or out)
+    page = write_page(out, contents, published_as)
 
     drawn = [budget, run_figures, *(each for _, each in compared), *(chapter.figures for chapter in chapters)]
     places = {

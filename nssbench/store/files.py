@@ -1,12 +1,13 @@
 """Files that are written whole or not at all, and JSON that is read with its format version checked."""
 
+import functools
 import glob
 import json
 import math
 import os
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,7 +20,10 @@ FORMAT_VERSION = 1
 RUN_FILE = "run.json"
 SAMPLES_FILE = "samples.npz"
 MEASUREMENT_FILE = "measurement.json"
+# A published copy keeps the JSON files of all its runs as the lines of this one.
+RECORDS_FILE = "records.jsonl"
 PUBLISHED_FILE = ".nssbench-published"
+RUNS_FOLDER = "runs"
 STUDIES_FOLDER = "studies"
 BUDGETS = ("max_evals", "max_seconds")
 
@@ -86,11 +90,13 @@ def write_json(path: Path, content: dict[str, Any], out: Path | None = None) -> 
 def read_json(path: Path) -> dict[str, Any] | None:
     """Returns what `write_json` wrote, or None if the file is missing or damaged.
 
+    A file that is not there may be a line of the `records.jsonl` of a folder above it.
+
     Raises:
         UsageError: The file is of a later format than this package knows.
     """
     try:
-        content = json.loads(path.read_bytes(), parse_constant=lambda name: None)
+        content = json.loads(_stored_text(path), parse_constant=lambda name: None)
         version = int(content["format_version"])
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError, KeyError, TypeError):
         return None
@@ -99,6 +105,43 @@ def read_json(path: Path) -> dict[str, Any] | None:
             f"{path} has format version {version}, newer than {FORMAT_VERSION}. Upgrade nssbench."
         )
     return content
+
+
+def write_records(folder: Path, contents: Mapping[str, dict[str, Any]]) -> None:
+    """Packs what `read_json` gave into the folder's `records.jsonl`. The keys are paths from that folder."""
+    lines = (json.dumps({"file": name} | contents[name], separators=(",", ":")) for name in sorted(contents))
+    with atomic_file(folder / RECORDS_FILE) as file:
+        file.write("".join(f"{line}\n" for line in lines).encode())
+
+
+def packed_files(folder: Path) -> Mapping[str, str]:
+    """Returns the JSON of each file in the folder's `records.jsonl`, by its path from that folder."""
+    path = folder / RECORDS_FILE
+    if not os.path.isfile(path):
+        return {}
+    status = path.stat()
+    return _unpacked(path.resolve(), status.st_ctime_ns, status.st_size)
+
+
+@functools.lru_cache(maxsize=4)
+def _unpacked(path: Path, *version: int) -> dict[str, str]:
+    files = {}
+    for line in path.read_bytes().splitlines():
+        # A damaged line is a missing record, and a file of the user's with this name holds none.
+        with suppress(ValueError, KeyError, TypeError, AttributeError):
+            content = json.loads(line)
+            name = Path(content.pop("file"))
+            if "format_version" in content and not name.is_absolute() and ".." not in name.parts:
+                files[name.as_posix()] = json.dumps(content)
+    return files
+
+
+def _stored_text(path: Path) -> bytes | str:
+    if not os.path.lexists(path):
+        for folder in path.parents:
+            if text := packed_files(folder).get(path.relative_to(folder).as_posix()):
+                return text
+    return path.read_bytes()
 
 
 def as_json(value: Any) -> Any:

@@ -24,6 +24,7 @@ from nssbench.store.files import (
     as_json,
     folder_lock,
     output_file,
+    packed_files,
     remove_partials,
 )
 from nssbench.store.ownership import (
@@ -343,10 +344,11 @@ def run_folders(out: Path) -> list[Path]:
     for folder, children, files in os.walk(out, followlinks=True):
         place = os.path.realpath(folder)
         children[:] = [] if place in seen else sorted(set(children) - {SUPERSEDED_FOLDER})
-        if RUN_FILE in files and place not in seen:
-            folders.append(Path(folder))
+        if place not in seen:
+            paths = (Path(folder, name) for name in [*files, *packed_files(Path(folder))])
+            folders += [path.parent for path in paths if path.name == RUN_FILE]
         seen.add(place)
-    return folders
+    return list(dict.fromkeys(folders))
 
 
 def load_result(folder: str | Path) -> Result:

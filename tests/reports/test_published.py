@@ -15,9 +15,9 @@ from nssbench import cli
 from nssbench.config import studies
 from nssbench.reports.paper.claims import claims
 from nssbench.reports.paper.summary import examine
-from nssbench.reports.report import study_tables, write_reports
-from nssbench.store.files import PUBLISHED_FILE, write_json
-from nssbench.store.runs import run_folders
+from nssbench.reports.report import study_tables
+from nssbench.store.files import PUBLISHED_FILE, packed_files, read_json, write_json, write_records
+from nssbench.store.runs import load_run, run_folders
 from nssbench.store.studies import load_studies, load_study
 
 ROOT = Path(__file__).parents[2]
@@ -30,7 +30,7 @@ def files(folder):
     return {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
 
 
-def test_a_copy_has_no_samples_and_replaces_only_an_earlier_copy(tmp_path):
+def test_a_copy_has_no_samples_and_replaces_only_an_earlier_copy(tmp_path, monkeypatch):
     def refused(cause, source, destination):
         with pytest.raises(SystemExit, match=cause):
             SCRIPT["publish"]([source], destination)
@@ -39,25 +39,35 @@ def test_a_copy_has_no_samples_and_replaces_only_an_earlier_copy(tmp_path):
     manifest = studies.load_study("ns", "large").manifest
     (run,) = manifest.cells[0].folders
     shutil.copytree(ROOT / "tests/data/run_v1", source / run)
-    refused("no finished reproduction", source, copy)
+    refused("holds no reproduction", source, copy)
     manifest.save(source)
-    write_reports(source)
     SCRIPT["publish"]([source], copy)
     first = files(copy)
-    assert first == files(source) - {f"{run}/samples.npz"} | {PUBLISHED_FILE}
+    reports = {"index.html", "figures/ns.pdf", "figures/ns.png", "studies/ns.json"}
+    assert first == reports | {"runs/records.jsonl", PUBLISHED_FILE}
+    assert load_run(copy / run).record == load_run(source / run).record
 
     refused("not an earlier copy", copy, source)
     shutil.copytree(source / run, source / "runs/of_older_settings")
     refused("No study asks for 1 run", source, copy)
     shutil.rmtree(source / "runs/of_older_settings")
-    (source / "huge").write_bytes(bytes(SCRIPT["MAX_BYTES"]))
+    monkeypatch.setitem(SCRIPT["publish"].__globals__, "MAX_BYTES", 1000)
     refused("Publish fewer runs", source, copy)
     assert files(copy) == first
 
-    (source / "huge").unlink()
-    shutil.rmtree(source / "figures")
-    SCRIPT["publish"]([source], copy)
-    assert files(copy) == {name for name in first if not name.startswith("figures")} != first
+
+def test_a_packed_folder_gives_the_tables_of_its_loose_records_and_a_damaged_line_loses_one_run(tmp_path):
+    loose, packed = store_machine(tmp_path / "loose", "cpu", 2, ["gp"]), tmp_path / "packed"
+    shutil.copytree(loose / "studies", packed / "studies")
+    write_records(packed / "runs", SCRIPT["records_of"](loose))
+    for out in (loose, packed):
+        assert cli.main(["report", f"out={out}"]) == cli.main(["table", f"out={out}", "figure=false"]) == 0
+    for name in ("runs", "gp", "main"):
+        first, second = ((out / f"tables/{name}.csv").read_text() for out in (loose, packed))
+        assert first.replace("loose", "packed") == second
+    records = packed / "runs/records.jsonl"
+    records.write_bytes(records.read_bytes()[20:] + b'[1]\n{"file": "../run.json", "format_version": 1}\n')
+    assert [each.name for each in run_folders(packed)] == [each.name for each in run_folders(loose)][1:]
 
 
 def store_machine(out, device, seconds, names):
@@ -72,7 +82,6 @@ def store_machine(out, device, seconds, names):
                 write_json(
                     out / folder / "run.json", RECORD | record | {"device": device, "device_name": "Z/1"}
                 )
-    (out / "index.html").touch()
     return out
 
 
@@ -107,15 +116,17 @@ def merged_evidences(out):
 
 
 def test_a_published_copy_takes_other_machines_runs_and_keeps_what_needed_its_samples(tmp_path):
+    def asked_for(out):
+        folders = {each for s in load_studies(out).values() for c in s.cells for each in c.plan.folders}
+        return [path for path in packed_files(PUBLISHED / "runs") if f"runs/{Path(path).parent}" in folders]
+
     def subset(name, studies):
         out = tmp_path / name
         shutil.copytree(PUBLISHED / "figures", out / "figures")
         for study in (load_study(PUBLISHED, each) for each in studies):
             study.manifest.save(out)
-            for run in study.runs:
-                shutil.copytree(run.folder, out / run.folder.relative_to(PUBLISHED), dirs_exist_ok=True)
-        shutil.copy(PUBLISHED / "index.html", out)
-        (out / PUBLISHED_FILE).touch()
+        write_records(out / "runs", {path: read_json(PUBLISHED / "runs" / path) for path in asked_for(out)})
+        SCRIPT["mark"](out)
         return out
 
     copy = subset("copy", ["ns", "dimension_scaling"])
@@ -191,5 +202,5 @@ def test_the_published_copy_is_small_and_has_all_that_its_page_links_to():
     assert not [name for name in names if name.endswith((".npz", ".zip"))]
     page = (PUBLISHED / "index.html").read_text(encoding="utf-8")
     links = {unquote(link) for link in re.findall(r'(?:href|src)="([^"#]+)"', page)}
-    assert len(links) > 500 and all((PUBLISHED / link).is_file() for link in links)
+    assert len(links) > 50 and all((PUBLISHED / link).is_file() for link in links)
     assert {"../leaderboard/index.html", "../call_race/call_race.png"} < links

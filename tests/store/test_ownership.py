@@ -18,7 +18,7 @@ from nssbench.store.records import RunHeader
 
 ROOT = Path(__file__).parents[2]
 RELEASED_RUN = ROOT / "tests/data/run_v1"
-PUBLISHED = ROOT / "results/published"
+RELEASED_REPORTS = ROOT / "tests/data/reports_0.2.0"
 HEADER = RunHeader(target="disc", sampler="one", seed=0, fingerprint="a")
 RESULT = Result(np.zeros((4, 2)), np.full(4, -np.log(4)), 4.0, -3.25, 0.125)
 SAMPLER = """
@@ -111,7 +111,7 @@ def test_a_figure_that_the_results_decide_on_spares_a_users_file(out, capsys):
 
 
 def test_a_releases_reports_are_replaced_and_kept_as_they_may_have_been_edited(out):
-    shutil.copytree(PUBLISHED, out, ignore=shutil.ignore_patterns("runs", ".*"), dirs_exist_ok=True)
+    shutil.copytree(RELEASED_REPORTS, out, dirs_exist_ok=True)
     before = contents(out)
     for path in sorted(before):
         with output_file(path, out) as file:
@@ -191,7 +191,6 @@ def test_publishing_again_loses_nothing_that_was_put_in_the_copy(out):
     manifest = studies.load_study("ns", "large").manifest
     shutil.copytree(RELEASED_RUN, out / manifest.cells[0].folders[0])
     manifest.save(out)
-    shutil.copy(PUBLISHED / "index.html", out)
     publish([out], copy)
     publish([out], copy)
     assert list(Path().glob("copy*")) == [copy]
@@ -202,9 +201,11 @@ def test_publishing_again_loses_nothing_that_was_put_in_the_copy(out):
         assert (copy / name).read_text() == "Mine"
         (copy / name).unlink()
 
-    # A release's marker lists nothing.
+    # A release's marker lists nothing, and its copy has no packed records.
+    shutil.rmtree(copy / "runs")
+    shutil.rmtree(copy / "figures")
     (copy / PUBLISHED_FILE).write_text("This copy has no samples.\n")
-    edited = (PUBLISHED / "index.html").read_bytes() + b"<!-- Mine -->"
+    edited = (RELEASED_REPORTS / "index.html").read_bytes() + b"<!-- Mine -->"
     (copy / "index.html").write_bytes(edited)
     publish([out], copy)
     assert Path("copy.superseded/index.html").read_bytes() == edited != (copy / "index.html").read_bytes()

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from nssbench import Result, UsageError, load_result
 from nssbench.notices import Notice
 from nssbench.store import runs as store
+from nssbench.store.files import packed_files, read_json
 from nssbench.store.records import MeasurementHeader, MeasurementRecord, RunHeader, RunRecord
 from nssbench.store.released import UNCODED
 from nssbench.store.studies import CellPlan, Manifest, load_study
@@ -48,10 +49,11 @@ def folder(tmp_path):
 )
 @pytest.mark.parametrize("folder", [RELEASED, PUBLISHED], ids=["released", "published"])
 def test_stored_records_open_whole(folder, pattern, kind):
-    paths = list(folder.glob(pattern))
+    packed = (folder / "runs" / name for name in packed_files(folder / "runs"))
+    paths = [*folder.glob(pattern), *(path for path in packed if path.match(pattern))]
     assert paths
     for path in paths:
-        stored, record = json.loads(path.read_bytes()), kind.read(path)
+        stored, record = read_json(path), kind.read(path)
         assert (record.stated() | {"format_version": 1}).items() >= stored.items()
         assert not record.model_extra
         assert UNCODED not in record.stated().get("warning_codes", [])

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -13,7 +13,6 @@ from nssbench.reports.groups import command_line_settings, hardware, representat
 from nssbench.reports.page.rerun import run_commands
 from nssbench.reports.tables import columns as c
 from nssbench.reports.tables.formats import DASH, Entry, Footnotes, Grid
-from nssbench.store.files import RUN_FILE
 from nssbench.store.records import RunRecord
 from nssbench.store.runs import Run
 
@@ -21,9 +20,12 @@ SEED_COLUMNS = [c.LOG_Z, c.PARTIAL_LOG_Z, c.STATED_ERROR, c.ESS, c.EVALS, c.SAMP
 
 
 class Details:
-    """The text of the pop-up on one setting's seeds. `anchor` is its id on the page."""
+    """The text of the pop-up on one setting's seeds.
 
-    def __init__(self, out: Path, runs: Sequence[Run], anchor: str) -> None:
+    `anchor` is its id on the page, and `record_link` gives the URL of a run's record.
+    """
+
+    def __init__(self, runs: Sequence[Run], anchor: str, record_link: Callable[[Run], str]) -> None:
         record, runs = representative(runs), sorted(runs, key=lambda run: run.record.seed or 0)
         options = {key: value for key, value in record.options.items() if value is not None}
         self.anchor = anchor
@@ -31,7 +33,7 @@ class Details:
         self.warnings = warnings_of(runs)
         self.commands = run_commands(runs)
         self.is_scored = record.kind == "scored"
-        self.seeds = _seeds(out, runs)
+        self.seeds = _seeds(runs, record_link)
         self.settings = {
             key: value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
             for key, value in (command_line_settings(record) | options).items()
@@ -50,7 +52,7 @@ def link(out: Path, path: Path) -> str:
     return quote(os.fsencode(path.relative_to(out).as_posix()))
 
 
-def _seeds(out: Path, runs: Sequence[Run]) -> Grid:
+def _seeds(runs: Sequence[Run], record_link: Callable[[Run], str]) -> Grid:
     columns = [column for column in SEED_COLUMNS if any(column.read(run.record) is not None for run in runs)]
     footnotes = Footnotes()
 
@@ -58,7 +60,7 @@ def _seeds(out: Path, runs: Sequence[Run]) -> Grid:
         record = run.record
         values = ((column, column.read(record)) for column in columns)
         return [
-            Entry(str(record.seed), link=link(out, run.folder / RUN_FILE)),
+            Entry(str(record.seed), link=record_link(run)),
             # The row's warnings quote one of each kind, which for a lone run is all that there is.
             Entry(record.status, footnotes.marks(record.warnings) if runs[1:] else ""),
             *(

@@ -14,7 +14,7 @@ from nssbench.reports.page.rerun import study_command
 from nssbench.reports.tables.formats import Grid, sections
 from nssbench.reports.tables.latex import as_latex
 from nssbench.reports.tables.table import Table
-from nssbench.store.files import write_text
+from nssbench.store.files import RECORDS_FILE, RUN_FILE, RUNS_FOLDER, write_text
 from nssbench.store.runs import Run
 from nssbench.store.studies import Study
 
@@ -109,15 +109,21 @@ class Contents(NamedTuple):
     run_figures: Drawn
 
 
-def write_page(out: Path, contents: Contents, home: Path) -> Path:
-    """Writes `out/index.html` for a folder that will be read at `home`, and returns its path."""
+def write_page(out: Path, contents: Contents, published_as: Path | None = None) -> Path:
+    """Writes `out/index.html`, and returns its path. A published copy is read elsewhere, and is packed."""
+    home = published_as or out
+
+    def record_link(run: Run) -> str:
+        is_packed = published_as or not (run.folder / RUN_FILE).exists()
+        return link(out, out / RUNS_FOLDER / RECORDS_FILE if is_packed else run.folder / RUN_FILE)
+
     # Tables share runs, whose details are on the page once. The template lists them after the last table.
     all_details: dict[frozenset[Path], Details] = {}
 
     def details(seeds: Sequence[Run]) -> Details:
         key = frozenset(run.folder for run in seeds)
         if key not in all_details:
-            all_details[key] = Details(out, seeds, f"runs-{len(all_details)}")
+            all_details[key] = Details(seeds, f"runs-{len(all_details)}", record_link)
         return all_details[key]
 
     rows = [row for board, _ in contents.boards for row in board.rows if row.runs]
