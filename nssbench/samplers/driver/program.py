@@ -19,7 +19,7 @@ from nssbench.result import Result, Seconds
 from nssbench.samplers.driver.algorithm import Algorithm, Control, Recipe, Trace
 from nssbench.samplers.driver.checkpoint import Stage
 from nssbench.samplers.driver.memory import check_compiled
-from nssbench.samplers.driver.steps import Advance, Advanced, Draw, Init, Replay
+from nssbench.samplers.driver.steps import MAX_STEPS_PER_CALL, Advance, Advanced, Draw, Init, Replay
 
 __all__ = ["SECONDS_PER_CALL", "Algorithm", "Control", "Program", "Trace", "check_prior_draws"]
 
@@ -122,7 +122,11 @@ class Program:
         self._arguments = self._model, self._joined_keys([key]), state, *np.zeros((2, *batch), np.int32)
         self._advance = compiled(Advance(recipe), *self._arguments)
         check_compiled(self._advance, key.device)
-        self._structure = jax.tree.structure((state, self._advance.out_info.outputs))
+        outputs = self._advance.out_info.outputs
+        self._structure = jax.tree.structure((state, outputs))
+        self._capacity = min(
+            (rows.shape[len(batch)] for rows in jax.tree.leaves(outputs)), default=MAX_STEPS_PER_CALL
+        )
 
     def export(self, platform: str) -> jax.export.Exported:
         """Returns the steps as they would be handed to that platform's compiler. It need not be present."""
@@ -148,7 +152,8 @@ class Program:
             seconds = time.perf_counter() - started
             for place in pending:
                 runs[place].add(_row(call, place) if self.batch_size > 1 else call, seconds)
-        return [run.as_trace() for run in runs]
+        # How often the clock makes a run pause differs from one time to the next, so that is not counted.
+        return [self._trace_of(run, math.ceil(run.counts["steps"] / self._capacity) or 1) for run in runs]
 
     def replay(self, key: Array, pilot: Trace, max_evals: float = math.inf) -> Trace:
         """Runs over the pilot's schedule as one `lax.scan`, with no stopping rule.
@@ -162,7 +167,7 @@ class Program:
         program = compiled(Replay(self.recipe), *arguments)
         started = time.perf_counter()
         run.add(jax.device_get(program(*arguments)), time.perf_counter() - started)
-        return run.as_trace()
+        return self._trace_of(run, 1)
 
     def analyse(self, trace: Trace) -> Result:
         """Returns the algorithm's result for a trace, with the counts, the times and the status filled in."""
@@ -180,6 +185,10 @@ class Program:
         if not trace.finished:
             result.status = "budget"
         return result
+
+    def _trace_of(self, run: _Run, calls_for_steps: int) -> Trace:
+        trace = run.as_trace()
+        return trace._replace(counts=trace.counts | {"device_calls": bool(self._draw) + 1 + calls_for_steps})
 
     def _resume_or_start(self, key: Array, control: Control) -> _Run:
         signature = f"{key.dtype} {np.asarray(jax.random.key_data(key))} {self._structure}"
