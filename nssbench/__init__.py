@@ -1,7 +1,12 @@
 """Nested Slice Sampling in JAX: a reproduction of the paper and a benchmark suite for samplers."""
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
+
+# JAX would take most of a GPU's memory as it starts, even for a run on the CPU, and leave none to another
+# worker or to PyTorch. It may start as soon as the user builds a prior.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 # Python binds a package to its parent only on its first import. The name is then free for the function.
 importlib.import_module("nssbench.certify")

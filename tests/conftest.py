@@ -67,6 +67,16 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.fixture
+def card(monkeypatch):
+    """The default device, which passes for a GPU."""
+    monkeypatch.syspath_prepend(Path(__file__).parent)
+    import stand_in_gpu
+
+    with stand_in_gpu.as_default_device() as device:
+        yield device
+
+
 class CountedLikelihood:
     """Counts the points at which a likelihood is really evaluated, whatever the sampler says."""
 

@@ -69,7 +69,7 @@ def examine(target: Target, precision: str | None = None) -> Iterator[Diagnosis]
     shown = ", ".join(names if len(names) <= 6 else [*names[:4], "…", names[-1]])
     yield Diagnosis("ok", "shapes", f"{len(names)} parameter(s) in {model.dtype}: {shown}.")
     try:
-        with jax_scope(model.dtype.name), callback_errors():
+        with jax_scope(model.dtype.name, model.batching.devices), callback_errors():
             findings = [_check_prior(target, model)]
             trial = _Trial(target, model)
             findings.append(trial.values())

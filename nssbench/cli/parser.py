@@ -21,6 +21,7 @@ from typing import NoReturn
 from nssbench.config import catalog
 from nssbench.config.user_code import explain
 from nssbench.errors import UsageError, unknown_name
+from nssbench.model import gpu_options
 
 MODULES = {
     name: name
@@ -120,7 +121,6 @@ def _help_of(command: str) -> str:
 def _call(command: str, words: list[str], is_sweep: bool) -> int:
     if is_sweep and command != "run":
         raise UsageError(f"Only `run` sweeps. Leave -m out of `{command}`.")
-    # JAX would take most of a GPU's memory at once, and leave none to another worker or to PyTorch.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    gpu_options.apply_to_process()
     module = MODULES[command]
     return pkgutil.resolve_name(f"nssbench.cli.{module}:{'sweep' if is_sweep else module}")(words)

@@ -28,9 +28,13 @@ def build_target(choice: Choice) -> Target:
                 raise UsageError(f"{name} takes no settings. Make it a function that returns a Target.")
             target = found(**settings) if callable(found) else found
     else:
+        from nssbench.model.compiling import on_the_cpu
+
         make = _built_in(choice.factory, _is_targets_factory)
         checked = pydantic.validate_call(config={"allow_inf_nan": False})(make)
-        target = validated(checked, settings, f"setting of {name}")
+        # Its data are then the same on every machine, and a run on the CPU leaves a GPU alone.
+        with on_the_cpu():
+            target = validated(checked, settings, f"setting of {name}")
     if not isinstance(target, Target):
         raise UsageError(f"{name} gives a {type(target).__name__}. It must give an nssbench.Target.")
     return target

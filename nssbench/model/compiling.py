@@ -7,17 +7,16 @@ import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 
+from nssbench.model.gpu_options import GPU_OPTIONS
+
 # A program holds some hundreds of a process's 65,530 memory maps.
 MAX_PROGRAMS = 64
-OPTIONS: dict[str, dict[str, Any]] = {
-    "cpu": {},
-    # Scatter-adds and autotuning would otherwise make two runs with one seed differ.
-    "gpu": {"xla_gpu_deterministic_ops": True, "xla_gpu_autotune_level": 0},
-}
+OPTIONS: dict[str, dict[str, Any]] = {"cpu": {}, "gpu": GPU_OPTIONS}
 # Such code is too small to gain from being compiled in parts.
 UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 if jax.__version_info__ < (0, 11):
@@ -47,20 +46,22 @@ def compiled(function: Callable[..., Any], *arguments: Any, once: bool = False) 
             _programs.move_to_end(key)
             return _programs[key]
     started, before = time.perf_counter(), compile_seconds()
-    options = OPTIONS.get(device.platform, {}) | (UNOPTIMISED if once else {})
-
-    # JAX's own caches let go of a program when this wrapper dies.
-    def program(*arguments: Any) -> Any:
-        return function(*arguments)
-
-    program.__name__ = getattr(function, "__name__", type(function).__name__)
-    made = jax.jit(program).lower(*arguments).compile(options)
+    made = _compile(function, arguments, current_options() | (UNOPTIMISED if once else {}))
     _clock.seconds = before + time.perf_counter() - started
     with _lock:
         _programs[key] = made
         if len(_programs) > MAX_PROGRAMS:
             _programs.popitem(last=False)
     return made
+
+
+def _compile(function: Callable[..., Any], arguments: Any, options: dict[str, Any]) -> jax.stages.Compiled:
+    # JAX's own caches let go of a program when this wrapper dies.
+    def program(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    program.__name__ = getattr(function, "__name__", type(function).__name__)
+    return jax.jit(program).lower(*arguments).compile(options)
 
 
 def call(function: Callable[..., Any], *arguments: Any, once: bool = False) -> Any:
@@ -71,6 +72,29 @@ def call(function: Callable[..., Any], *arguments: Any, once: bool = False) -> A
 def current_device() -> Any:
     """The device that code is now compiled for."""
     return jax.default_device.value or jax.local_devices()[0]
+
+
+def current_platform() -> str:
+    """Its kind, such as "cpu" or "gpu"."""
+    return current_device().platform
+
+
+def current_options() -> dict[str, Any]:
+    """What XLA is told for that device. Other libraries' samplers get their likelihood with the same."""
+    return OPTIONS.get(current_platform(), {})
+
+
+def cpu_device() -> Any:
+    """The CPU, or JAX's own choice if `JAX_PLATFORMS` leaves the CPU out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
+def on_the_cpu() -> AbstractContextManager[Any]:
+    """A context in which that is the current device."""
+    return jax.default_device(cpu_device())
 
 
 def compile_seconds() -> float:

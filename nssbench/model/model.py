@@ -13,6 +13,7 @@ from jax import Array
 
 from nssbench.model.arcs import NO_ARCS, AnyArcs
 from nssbench.model.batching import Batching
+from nssbench.model.compiling import current_device
 from nssbench.model.keys import make_key
 from nssbench.model.tracing import Traced, trace
 
@@ -204,7 +205,7 @@ class Model:
         return self.log_prior(position) + beta * self.log_likelihood(position)
 
     def _prior_traces(self) -> dict[str, tuple[Traced, str]]:
-        """The prior is read once, for all the likelihoods that it is joined to."""
+        """The prior is read once on each device, for all the likelihoods that it is joined to."""
         key, position = (
             jax.eval_shape(lambda: make_key(0)),
             jax.ShapeDtypeStruct((self.dimension,), self.dtype),
@@ -212,10 +213,10 @@ class Model:
         traces = {}
         for name in ("sample_prior", "log_prior", "to_sample", "to_support"):
             if function := getattr(self, name):
-                if (function, key.dtype) not in self._traces:
+                if (reading := (function, key.dtype, current_device())) not in self._traces:
                     example = key if name == "sample_prior" else position
-                    self._traces[function, key.dtype] = trace(function, example, self.min_prior_data)
-                traces[name] = self._traces[function, key.dtype]
+                    self._traces[reading] = trace(function, example, self.min_prior_data)
+                traces[name] = self._traces[reading]
         return traces
 
     def _trace(self) -> "Model":

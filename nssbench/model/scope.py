@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from nssbench.model.afresh import own_conversions
+from nssbench.model.compiling import cpu_device
 from nssbench.model.disk_cache import keeping_compiled_code
 from nssbench.model.interrupts import safe_ctrl_c
 from nssbench.model.keys import keys_for
@@ -17,8 +18,8 @@ _lock, _modes_before = threading.Lock(), list[bool]()
 
 
 @contextmanager
-def jax_scope(precision: str, devices: tuple[Any, ...] = (None,)) -> Iterator[None]:
-    """The context in which JAX has a run's precision and devices.
+def jax_scope(precision: str, devices: tuple[Any, ...] = ()) -> Iterator[None]:
+    """The context in which JAX has a run's precision and devices, by default the CPU.
 
     64-bit mode is scoped, as it would leak to the next run. A GPU must not round matrix products.
     """
@@ -27,7 +28,7 @@ def jax_scope(precision: str, devices: tuple[Any, ...] = (None,)) -> Iterator[No
         keeping_compiled_code(),
         jax.enable_x64(precision == "float64"),
         jax.default_matmul_precision("highest"),
-        jax.default_device(devices[0]),
+        jax.default_device(devices[0] if devices else cpu_device()),
         keys_for(len(devices)),
         own_conversions(),
     ):
@@ -41,7 +42,7 @@ def scope_of(model: Model) -> Iterator[None]:
     has_users_callback = model.dtype == "float64" and code.calls_host and not code.skips_nan
     with (
         _wide_in_every_thread() if has_users_callback else nullcontext(),
-        jax_scope(model.dtype.name, model.batching.devices or (None,)),
+        jax_scope(model.dtype.name, model.batching.devices),
     ):
         yield
 

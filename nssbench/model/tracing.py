@@ -6,10 +6,11 @@ the data, and whose static part is equal for any two functions that compute the 
 
 import hashlib
 import itertools
+import math
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +20,8 @@ from jax import Array
 from jax.extend import core
 
 from nssbench.model.afresh import afresh
-from nssbench.model.compiling import call
+from nssbench.model.compiling import call, current_platform, on_the_cpu
+from nssbench.model.indexing import may_sort, without_sort
 from nssbench.model.widening import nested_equations, widened
 
 JAX_FOLDER = str(Path(jax.__file__).parent)
@@ -33,10 +35,11 @@ class Code:
     """A function of (data, point). Two are equal if they lower to the same text and call the same host code.
 
     Attributes:
-        digest: The same in every process, for one version of JAX.
+        digest: Of its text for a CPU. It is the same in every process, for one version of JAX.
         callbacks: The Python functions that it calls, debugging ones included.
         calls_host: Whether its value depends on such a function.
         is_opaque: Whether it depends on any code that the digest does not show, be that Python or native.
+        device_digest: Of its text for the accelerator that it was read for, if any.
     """
 
     digest: str
@@ -44,6 +47,7 @@ class Code:
     calls_host: bool
     is_opaque: bool
     apply: Callable[..., Any] = field(compare=False)
+    device_digest: str = ""
 
     @property
     def skips_nan(self) -> bool:
@@ -88,10 +92,22 @@ def trace(function: Callable[[Any], Array], example: Any, min_size: int = 0) -> 
         min_size: Constants with fewer entries become part of the code. With 0, even Python floats are data.
 
     Returns:
-        The function, and a digest of its code and its data.
+        The function, and a digest of its code and its data that is the same on every device.
     """
     program = jax.make_jaxpr(function)(example)
-    graph = _Graph(widened(program) if example.dtype == np.float64 else program, min_size)
+    program = widened(program) if example.dtype == np.float64 else program
+    traced, digest = _split(program, example, min_size)
+    if current_platform() != "cpu":
+        # A function that only an accelerator can run keeps that one's digest.
+        with suppress(Exception), on_the_cpu():
+            on_cpu, digest = _split(program, example, min_size)
+            code = replace(traced.code, digest=on_cpu.code.digest, device_digest=traced.code.digest)
+            traced = Traced(code, traced.data)
+    return traced, digest
+
+
+def _split(program: core.ClosedJaxpr, example: Any, min_size: int) -> tuple[Traced, str]:
+    graph = _Graph(program, min_size, avoids_sorts=current_platform() == "gpu")
     given, prepared = list(graph.data), graph.prepared_values()
     raw = jax.device_put(list(graph.data.values()))
 
@@ -175,13 +191,14 @@ class _Graph:
         point, output: The slots of the function's argument and of its value.
     """
 
-    def __init__(self, program: core.ClosedJaxpr, min_size: int) -> None:
+    def __init__(self, program: core.ClosedJaxpr, min_size: int, avoids_sorts: bool) -> None:
         self.steps: list[_Step] = []
         self.data: dict[int, Any] = {}
         self.fixed: dict[int, Any] = {}
-        self._min_size, self._slots = min_size, itertools.count()
+        self._avoids_sorts, self._slots = avoids_sorts, itertools.count()
         self.point = next(self._slots)
-        (self.output,) = self._add(program, [self.point])
+        self._varying = {self.point}
+        (self.output,) = self._add(program, [self.point], min_size)
         self.steps = self._steps_for([self.output], (), with_effects=True)
         used = {self.output}.union(*(step.inputs for step in self.steps))
         self.data = {slot: value for slot, value in self.data.items() if slot in used}
@@ -225,38 +242,44 @@ class _Graph:
                 steps.append(step)
         return steps[::-1]
 
-    def _add(self, program: core.ClosedJaxpr, inputs: Sequence[int]) -> list[int]:
+    def _add(self, program: core.ClosedJaxpr, inputs: Sequence[int], min_size: int) -> list[int]:
         """Appends a program's steps, and returns the slots of its outputs."""
         body = program.jaxpr
         slots = dict(zip(body.invars, inputs, strict=True))
         for variable, value in zip(body.constvars, program.consts, strict=True):
-            slots[variable] = self._constant(variable.aval, value, may_be_data=True)
+            slots[variable] = self._constant(variable.aval, value, min_size)
 
         def read(atom: Any, may_be_data: bool = False) -> int:
             return (
-                self._constant(atom.aval, atom.val, may_be_data)
+                self._constant(atom.aval, atom.val, min_size if may_be_data else math.inf)
                 if isinstance(atom, core.Literal)
                 else slots[atom]
             )
 
         for equation in body.eqns:
             arguments = [read(atom, _may_be_datum(equation, atom)) for atom in equation.invars]
-            if equation.primitive.name == "jit" and not _is_from_jax(equation.params["jaxpr"]):
-                results = self._add(equation.params["jaxpr"], arguments)
+            varies = not self._varying.isdisjoint(arguments)
+            sorts = self._avoids_sorts and varies and any(map(may_sort, nested_equations([equation])))
+            if equation.primitive.name == "jit" and (sorts or not _is_from_jax(equation.params["jaxpr"])):
+                results = self._add(equation.params["jaxpr"], arguments, min_size)
+            elif sorts and may_sort(equation) and arguments[1] not in self._varying:
+                # Its constants are all data, so that its sort is among the steps that are taken only once.
+                results = self._add(without_sort(equation), arguments, min_size=0)
             else:
                 results = [next(self._slots) for _ in equation.outvars]
                 self.steps.append(_Step(equation, arguments, results))
+                self._varying.update(results if varies else ())
             slots.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in body.outvars]
 
-    def _constant(self, shaped: Any, value: Any, may_be_data: bool) -> int:
+    def _constant(self, shaped: Any, value: Any, min_size: float) -> int:
         slot = next(self._slots)
         if jax.dtypes.issubdtype(shaped.dtype, jax.dtypes.extended):
             self.fixed[slot] = value
         else:
             # A copy keeps the run from seeing a later change.
             copy = np.array(value, shaped.dtype)
-            (self.data if may_be_data and copy.size >= self._min_size else self.fixed)[slot] = copy
+            (self.data if copy.size >= min_size else self.fixed)[slot] = copy
         return slot
 
 

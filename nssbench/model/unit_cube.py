@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from nssbench.errors import UsageError, first_line
 from nssbench.model.arcs import Arcs
 from nssbench.model.batching import in_blocks
+from nssbench.model.compiling import current_options
 from nssbench.model.model import Model
 
 BLOCK = 1024
@@ -44,5 +45,6 @@ def log_likelihood_at(model: Model, scores: Array) -> Array:
 
 def samples_at(model: Model, units: np.ndarray) -> np.ndarray:
     """Rows of the unit cube in the prior's own coordinates."""
-    to_samples = jax.jit(jax.vmap(lambda row: model.to_sample(model.from_normal(row))))
+    of_rows = jax.vmap(lambda row: model.to_sample(model.from_normal(row)))
+    to_samples = jax.jit(of_rows, compiler_options=current_options())
     return in_blocks(model.cached(samples_at, lambda: to_samples), ndtri(units).astype(model.dtype), BLOCK)

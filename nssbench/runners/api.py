@@ -34,7 +34,7 @@ from nssbench.notices import Notice
 from nssbench.result import Result
 from nssbench.runners.environment import choose_devices, describe_environment
 from nssbench.runners.inputs import TargetInputs
-from nssbench.runners.models import float32_data, layout_of, model_of, start_of
+from nssbench.runners.models import cpu_model_of, float32_data, layout_of, model_of, start_of
 from nssbench.runners.named_targets import load_target
 from nssbench.runners.origin import origin_of
 from nssbench.runners.progress import progress_line
@@ -162,6 +162,7 @@ class Prepared(NamedTuple):
     """A run whose input has passed every check that needs no sampling.
 
     `unplanned` is the sampler before it sized itself to `planned_evals`. The record states its settings.
+    `cpu_model` is the model once more, if the run is on an accelerator.
     """
 
     target: Target
@@ -174,6 +175,12 @@ class Prepared(NamedTuple):
     host: HostCalls
     executor: Any = None
     unplanned: Sampler | None = None
+    cpu_model: Model | None = None
+
+    @property
+    def on_cpu(self) -> "Prepared":
+        """The run as it is checked and scored: off the accelerator, on which another may be timed."""
+        return self._replace(model=self.cpu_model, cpu_model=None) if self.cpu_model else self
 
     @property
     def budget(self) -> Spending:
@@ -182,19 +189,19 @@ class Prepared(NamedTuple):
     @property
     def scorer(self) -> Scorer:
         """What scores this run's result, and gives its floor."""
-        density = Density(self.model, tuple(self.names), is_brief=True)
+        density = Density(self.on_cpu.model, tuple(self.names), is_brief=True)
         return Scorer(self.target, density, self.options.costly_metrics, protocol=self.options.protocol)
 
     def checkpoint(self, path: Path, identity: str) -> Checkpoint:
         tolerance = getattr(self.sampler, "tolerance", None)
-        return Checkpoint(path, identity, self.budget, self.options.checkpoint_seconds, tolerance)
+        placement = f"{self.devices[0].platform} {self.options.chunk_size}"
+        return Checkpoint(path, identity, self.budget, self.options.checkpoint_seconds, tolerance, placement)
 
     def identity(self) -> str:
         """A digest of the run: its settings, our code, and the model with its data."""
         with self.scope():
             model = self.model.digest
-        request = [repr(self.sampler), self.options.seed, self.target.periodic, self.options.device]
-        request += [self.target.exchangeable]
+        request = [repr(self.sampler), self.options.seed, self.target.periodic, self.target.exchangeable]
         return digest([request, sampling_code_digest(), model])
 
     def scope(self) -> AbstractContextManager[None]:
@@ -219,6 +226,10 @@ class Prepared(NamedTuple):
         """Logs what is known to be unsound about the run. `finish` puts it on the result as well."""
         with self.scope():
             notices = self.sampler.forewarnings(self.model)
+        if self.options.device not in (None, self.devices[0].platform):
+            logger.warning(
+                "This sampler asks for one point at a time, so it runs on the CPU, which is quicker."
+            )
         for notice in notices:
             logger.warning(notice)
 
@@ -263,6 +274,8 @@ class Prepared(NamedTuple):
 
     def finish(self, result: Result, control: Control) -> Result:
         """Checks, scores and labels what the sampler gave, alone or in a batch, and returns it."""
+        if self.cpu_model:
+            return self.on_cpu.finish(result, control)
         started = time.perf_counter()
         with self.scope(), self.host.collecting():
             result.warnings[:0] = [*self.sampler.forewarnings(self.model), *self._check_rounding(result)]
@@ -288,7 +301,7 @@ class Prepared(NamedTuple):
         """Saves a result that has its origin, with what exact draws would score, and returns it."""
         try:
             if result.status != "failed":
-                with self.scope():
+                with self.on_cpu.scope():
                     result.origin["floor"] = self.scorer.floor(result.origin["seed"])
         finally:
             result.save(folder)
@@ -363,7 +376,13 @@ def prepare(
         model, names, _ = start_of(target, options.precision, Batching(options.chunk_size, devices))
     host.check_workers(options.processes, executor)
     layout = layout_of(target, model.dtype.name)
-    prepared = Prepared(target, model, layout, names, sampler, options, devices, host, executor)
+    if cpu_model := cpu_model_of(target, model):
+        with scope_of(cpu_model):
+            if sampler.prefers_cpu(cpu_model):
+                model, devices, cpu_model = cpu_model, cpu_model.batching.devices, None
+    prepared = Prepared(
+        target, model, layout, names, sampler, options, devices, host, executor, cpu_model=cpu_model
+    )
     prepared.check_memory()
     with prepared.scope():
         check_protocols(options.protocol, target)

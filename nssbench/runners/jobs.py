@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 Header = RunHeader | MeasurementHeader
 
 # These say how far a run goes, or who does the calls. A checkpoint serves whatever their values.
-OUTSIDE_LINEAGE = (*BUDGETS, "tolerance", "processes")
+OUTSIDE_LINEAGE = (*BUDGETS, "tolerance", "processes", "device", "chunk_size")
 # Rough costs on one CPU core, which only order jobs and estimate their time: what a kernel adds to an
 # evaluation in each dimension, and the metrics of one run.
 MICROSECONDS_PER_DIMENSION = 0.005
@@ -336,7 +336,7 @@ class RunJob(Job):
             header.protocol,
         )
         if key not in _floors:
-            with prepared.scope():
+            with prepared.on_cpu.scope():
                 _floors[key] = floor_of(prepared.scorer, self.options.seed)
         return _floors[key]
 

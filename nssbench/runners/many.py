@@ -186,7 +186,7 @@ def _sample_batches(
         program, compile_seconds = _compile_to_fit(prepared, size)
 
     def finish(run: Prepared, trace: Trace, control: Control, shared_by: int, is_first: bool) -> Result:
-        with run.scope():
+        with run.on_cpu.scope():
             result = program.analyse(trace)
         result.seconds.compile = is_first * compile_seconds
         result.environment["compile_cache_hit"] = is_first and bool(hits)

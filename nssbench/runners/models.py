@@ -11,6 +11,7 @@ import numpy as np
 from nssbench.errors import BadPriorDraws, UsageError
 from nssbench.model.batching import Batching
 from nssbench.model.callbacks import callback_errors
+from nssbench.model.compiling import cpu_device, current_platform
 from nssbench.model.flatten import COARSE_PRIOR, flatten
 from nssbench.model.host import HostCalls
 from nssbench.model.layout import Layout
@@ -67,6 +68,17 @@ def start_of(target: Target, requested: str | None, batching: Batching | None = 
     return Start(model, names, (MAY_BE_ROUNDED,))
 
 
+def cpu_model_of(target: Target, model: Model) -> Model | None:
+    """The same model on the CPU, or None if it is there already or may not run there."""
+    with scope_of(model):
+        # Native code may be for a GPU alone, and a host function would pay for a second reading.
+        if current_platform() == "cpu" or model.is_opaque:
+            return None
+    with suppress(UsageError):
+        return model_of(target, model.dtype.name, model.batching._replace(devices=(cpu_device(),)))[0]
+    return None
+
+
 def density_of(target: Target) -> Density:
     """The target's density with its data as they are now, in float64 wherever the target allows that."""
     try:
@@ -101,7 +113,7 @@ def in_float32(target: Target) -> Model | None:
         model, _ = model_of(target, "float32")
         if model.calls_host or any(getattr(each, "code", "") == COARSE_PRIOR for each in model.warnings):
             return None
-        with jax_scope("float32"):
+        with jax_scope("float32", model.batching.devices):
             return (
                 None if needs_float64(model, layout_of(target, "float32"), target.log_likelihood) else model
             )
@@ -109,7 +121,7 @@ def in_float32(target: Target) -> Model | None:
 
 
 def prior_of(target: Target, precision: str) -> tuple[Model, Layout]:
-    """The model of the prior alone, and the layout of a sample."""
+    """The model of the prior alone, and the layout of a sample. The CPU reads it, whatever samples it."""
     priors = _priors.setdefault(target, {})
     with jax_scope(precision):
         digest = Parts(target.prior).digest()

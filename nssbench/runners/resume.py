@@ -61,6 +61,8 @@ def resume_stored(
             saved.identity == checkpoint.identity
             and saved.fits(checkpoint.budget)
             and _is_no_tighter(saved.tolerance, checkpoint.tolerance)
+            # A sweep over devices compares their times, so its runs take no work from each other.
+            and (path.parent == folder or saved.placement == checkpoint.placement)
         ):
             usable[path] = saved
     for path, saved in sorted(usable.items(), key=lambda each: -each[1].spent.evals):

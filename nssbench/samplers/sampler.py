@@ -23,7 +23,7 @@ COPIES_OF_A_POPULATION = 4
 # Of points, draws or steps. Compiled loops count in 32 bits.
 MAX_COUNT = 10**9
 POPULATIONS = ("num_live", "num_particles", "num_chains", "num_scouts", "num_walkers")
-COSTS = ("likelihood_evals", "gradient_evals", "spare_evals")
+COSTS = ("likelihood_evals", "gradient_evals", "spare_evals", "device_calls")
 
 
 class Sampler(BaseModel):
@@ -98,6 +98,10 @@ class Sampler(BaseModel):
         A replay's length differs from seed to seed. A host function would be called for seeds that are over.
         """
         return self.has_batches and not model.calls_host and not getattr(self, "replay", False)
+
+    def prefers_cpu(self, model: Model) -> bool:
+        """Returns whether it runs this model on the CPU even if it is offered an accelerator."""
+        return False
 
     def for_device(self, model: Model, batch_size: int) -> Self:
         """Returns these settings with the choices made that depend on the current device and its load."""

@@ -153,9 +153,10 @@ def test_a_checkpoint_of_other_code_or_a_damaged_one_is_not_used(project, caplog
 
 @pytest.mark.usefixtures("quick_compilation")
 def test_a_full_disk_keeps_the_earlier_checkpoint_and_the_run(tmp_path, caplog, monkeypatch):
-    path = tmp_path / "run.zip"
-    unbroken = nssbench.run(TARGET, "nss", **NESTED)
-    nssbench.run(TARGET, "nss", **NESTED, max_evals=2000, checkpoint=path)
+    # Each batch of the last run is saved.
+    path, brief = tmp_path / "run.zip", NESTED | {"num_delete": 50, "num_steps": 2}
+    unbroken = nssbench.run(TARGET, "nss", **brief)
+    nssbench.run(TARGET, "nss", **brief, max_evals=2000, checkpoint=path)
     earlier, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
     save = checkpoint.Checkpoint._save
 
@@ -167,7 +168,7 @@ def test_a_full_disk_keeps_the_earlier_checkpoint_and_the_run(tmp_path, caplog, 
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
     monkeypatch.setattr(checkpoint.Checkpoint, "_save", save_on_a_full_disk)
-    assert_identical(nssbench.run(TARGET, "nss", **NESTED, checkpoint=path, checkpoint_seconds=0), unbroken)
+    assert_identical(nssbench.run(TARGET, "nss", **brief, checkpoint=path, checkpoint_seconds=0), unbroken)
     assert "Cannot save" in caplog.text
     assert path.read_bytes() == earlier
     assert not list(tmp_path.glob(".*partial"))

@@ -408,7 +408,8 @@ def _lead_over_peers(study: Study) -> Finding:
     # A peer that its budget stopped would have taken longer by an unknown amount.
     short = [cell for cell, lead in leads if lead < MIN_LEAD]
     holds = None if short and all(_is_partial([cell]) for cell in short) else not short
-    return Finding(ours, holds, _off_gpu(own + rivals) or _shortfall(own + rivals), own + rivals, detail)
+    # A peer that asks for single points runs on the CPU of the same machine, where it is quicker.
+    return Finding(ours, holds, _off_gpu(own) or _shortfall(own + rivals), own + rivals, detail)
 
 
 def _read(cells: Sequence[Cell], column: c.Column) -> list[float]:

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 
 GPU_VARIABLE = "CUDA_VISIBLE_DEVICES"
 TURN_VARIABLE = "NSSBENCH_TURN_FILE"
+# JAX's two names for the share of a GPU's memory that a process may use, and its default.
+MEMORY_VARIABLES = ("XLA_PYTHON_CLIENT_MEM_FRACTION", "XLA_CLIENT_MEM_FRACTION")
+MEMORY_FRACTION = 0.75
 CPU_ONLY = {"JAX_PLATFORMS": "cpu"}
 
 
@@ -74,7 +77,15 @@ def share(runs: Sequence["Options"], workers: int | None, turns: Path | None = N
     # Every GPU is used, even if workers must then share cores, unless a run needs several to itself.
     workers = workers or (len(environments) if cores_each == 1 else min(len(environments), most))
     each = len(cores) // workers or 1
-    return [Slot(_part(cores, each, i), environments[i % len(environments)]) for i in range(workers)]
+    given = [environments[i % len(environments)] for i in range(workers)]
+    return [Slot(_part(cores, each, i), own | _memory_limit(own, given)) for i, own in enumerate(given)]
+
+
+def _memory_limit(own: dict[str, str], everyones: list[dict[str, str]]) -> dict[str, str]:
+    """The workers of one GPU divide its memory, unless the user has given each process its share."""
+    if GPU_VARIABLE not in own or any(map(os.environ.get, MEMORY_VARIABLES)) or everyones.count(own) == 1:
+        return {}
+    return {MEMORY_VARIABLES[0]: f"{MEMORY_FRACTION / everyones.count(own):.4g}"}
 
 
 def turn() -> AbstractContextManager[Any]:

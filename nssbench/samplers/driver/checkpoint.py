@@ -58,6 +58,7 @@ class Saved(NamedTuple):
     Attributes:
         tolerance: The error of ln Z at which its run was to stop, if any.
         inputs: A digest of each file and array that the run's host code depended on.
+        placement: The kind of device and the chunk size with which it was saved.
     """
 
     identity: str
@@ -65,6 +66,7 @@ class Saved(NamedTuple):
     spent: Spending
     tolerance: float | None
     inputs: dict[str, str]
+    placement: str
 
     def fits(self, budget: Spending) -> bool:
         """Returns whether a run with this budget would have come as far. A last step may overrun one."""
@@ -75,8 +77,8 @@ def read_summary(path: Path) -> Saved | None:
     """Returns what the file says of itself, or None if it is missing, cut short, or no checkpoint."""
     try:
         with zipfile.ZipFile(path) as archive:
-            identity, budget, spent, tolerance, inputs = json.load(archive.open("summary.json"))
-        return Saved(identity, Spending(*budget), Spending(*spent), tolerance, inputs)
+            identity, budget, spent, *others = json.load(archive.open("summary.json"))
+        return Saved(identity, Spending(*budget), Spending(*spent), *others)
     except UNREADABLE:
         return None
 
@@ -99,22 +101,30 @@ class Checkpoint:
         budget: The run's limits.
         interval: The time between two saves, in seconds. It is exceeded only if the run offers none.
         tolerance: The error of ln Z at which the run stops, if any.
+        placement: The run's kind of device and its chunk size.
 
     Attributes:
         stages: The stages that were loaded or have been taken in since.
         notices: Why the result may differ from that of an unbroken run, if it may.
+        has_moved: Whether the run goes on under other conditions than it was saved under.
         find_inputs: Gives the digests of what the run's host code has depended on so far.
     """
 
     def __init__(
-        self, path: Path, identity: str, budget: Spending, interval: float, tolerance: float | None = None
+        self,
+        path: Path,
+        identity: str,
+        budget: Spending,
+        interval: float,
+        tolerance: float | None = None,
+        placement: str = "",
     ) -> None:
         self.path, self.identity, self.budget, self.interval = path, identity, budget, interval
-        self.tolerance = tolerance
+        self.tolerance, self.placement = tolerance, placement
         self.find_inputs: Callable[[], dict[str, str]] = dict
         self.stages: list[Stage] = []
         self.notices: list[Notice] = []
-        self._conditions = ""
+        self.has_moved, self._conditions = False, ""
         self._earlier_host_rows = [0, 0]
         self._earlier_host_calls: list[Calls] = []
         self._host = HostCalls()
@@ -155,7 +165,8 @@ class Checkpoint:
             conditions: What decides the run's rounding, in words such as "NVIDIA H100 in a batch of 8".
             host: The run's host functions.
         """
-        if self.stages and conditions != self._conditions:
+        self.has_moved = bool(self.stages) and conditions != self._conditions
+        if self.has_moved:
             self._note_inexact(f"This run was saved on {self._conditions}, and resumed on {conditions}")
         self._conditions, self._host, self._index = conditions, host, -1
 
@@ -204,7 +215,7 @@ class Checkpoint:
             sum(stage.counts["likelihood_evals"] for stage in self.stages),
             sum(stage.seconds for stage in self.stages),
         )
-        summary = Saved(self.identity, self.budget, spent, self.tolerance, self.find_inputs())
+        summary = Saved(self.identity, self.budget, spent, self.tolerance, self.find_inputs(), self.placement)
         with folder_lock(self.path.parent):
             remove_partials(self.path)
             with atomic_file(self.path) as file, zipfile.ZipFile(file, "w") as archive:

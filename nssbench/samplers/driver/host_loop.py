@@ -67,6 +67,9 @@ def run_on_host(algorithm: HostAlgorithm, control: Control, saves_the_end: bool 
     ledger = Ledger(control, save)
     if control.checkpoint and (saved := control.checkpoint.begin_stage(SIGNATURE)):
         state, counts, paid = _unpack(saved.arrays)
+        if control.checkpoint.has_moved:
+            # Another device may lay out the work of an unfinished answer otherwise.
+            paid = [entry for entry in paid if entry.answer.is_whole]
         ledger.seconds = saved.seconds
     else:
         unlimited = Ledger()

@@ -65,9 +65,12 @@ def check_compiled(compiled: Any, device: Any) -> None:
         return
     needed = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
     if needed > (available := (device.memory_stats() or {}).get("bytes_limit") or host_bytes()):
+        sharing = " A sweep's workers divide a GPU's memory, so workers=1 may help." * (
+            device.platform == "gpu"
+        )
         raise OutOfMemory(
             f"One step of this run would need {_size(needed)} of memory, and there are {_size(available)}. "
-            "Set chunk_size to evaluate fewer points at once, or use a smaller population."
+            f"Set chunk_size to evaluate fewer points at once, or use a smaller population.{sharing}"
         )
 
 

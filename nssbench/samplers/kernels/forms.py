@@ -14,7 +14,7 @@ from typing import Any, Literal
 import jax
 from jax.extend import core
 
-from nssbench.model.compiling import current_device
+from nssbench.model.compiling import current_platform
 from nssbench.model.model import Model
 
 Form = Literal["auto", "flat", "blocks", "ahead"]
@@ -45,11 +45,6 @@ def choose_form(form: Form, model: Model, num_chains: int, probes: int = PROBES_
     if current_platform() == "cpu":
         return "flat"
     return "ahead" if num_chains * probes * lanes_per_point(model) <= SPARE_LANES else "blocks"
-
-
-def current_platform() -> str:
-    """Returns the kind of device that code is now compiled for, such as "cpu" or "gpu"."""
-    return current_device().platform
 
 
 def lanes_per_point(model: Model) -> int:

@@ -29,6 +29,7 @@ class Dynesty(SlicePeer):
 
     bound: Bound
     library = "dynesty"
+    takes_single_points = True
 
     def default_num_live(self, dimension: int) -> int:
         return NUM_LIVE
@@ -79,6 +80,7 @@ class DynamicDynesty(Peer):
     bound: Bound
     min_ess: PositiveInt | None
     library = "dynesty"
+    takes_single_points = True
 
     def default_num_live(self, dimension: int) -> int:
         return NUM_LIVE

@@ -9,10 +9,15 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
+from nssbench.model.compiling import current_options
 from nssbench.model.model import Model
 from nssbench.model.unit_cube import log_likelihood_at
 from nssbench.samplers.driver.meter import Meter
 from nssbench.samplers.driver.program import check_prior_draws
+from nssbench.samplers.kernels.forms import lanes_per_point
+
+# An estimate of the array entries that a core works through in the time of a trip to an accelerator and back.
+ENTRIES_PER_TRIP = 100_000
 
 
 class MeteredLikelihood:
@@ -62,6 +67,12 @@ class MeteredLikelihood:
         return np.asarray(self._compiled[size](scores))[:rows]
 
 
+def is_worth_a_trip(model: Model) -> bool:
+    """Returns whether the likelihood is so large that an accelerator would be quicker even at one point."""
+    data = (leaf.size for leaf in jax.tree.leaves(model.traced.likelihood))
+    return max([lanes_per_point(model), *data]) > ENTRIES_PER_TRIP
+
+
 def check_first_draws(log_likelihood: np.ndarray) -> None:
     """Raises UsageError if ln L at these prior draws is nowhere finite, or somewhere +inf."""
     check_prior_draws(
@@ -77,4 +88,4 @@ def _compile(model: Model, size: int) -> Callable[[np.ndarray], jax.Array]:
     """The data are constants here, as passing them would add to the cost of each one-point call."""
     batched = jax.jit(jax.vmap(functools.partial(log_likelihood_at, model)))
     scores = jax.ShapeDtypeStruct((size, model.dimension), model.dtype)
-    return model.cached((MeteredLikelihood, size), lambda: batched.lower(scores).compile())
+    return model.cached((MeteredLikelihood, size), lambda: batched.lower(scores).compile(current_options()))

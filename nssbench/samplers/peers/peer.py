@@ -20,6 +20,7 @@ from nssbench.notices import Notice
 from nssbench.result import Result
 from nssbench.samplers.driver.algorithm import Control
 from nssbench.samplers.driver.meter import Meter
+from nssbench.samplers.peers.metered_likelihood import is_worth_a_trip
 from nssbench.samplers.sampler import Sampler
 
 # The libraries' own stopping rules go about this many nats past the bulk of the posterior.
@@ -48,6 +49,7 @@ class Peer(Sampler):
         distribution: Its name on PyPI, where that is another.
         calls_per_dimension: A new point's rough cost in likelihood calls for each dimension, with the
             library's own overhead.
+        takes_single_points: Whether it asks for one point a call.
     """
 
     num_live: PositiveInt | None
@@ -55,6 +57,7 @@ class Peer(Sampler):
     library: ClassVar[str]
     distribution: ClassVar[str] = ""
     calls_per_dimension: ClassVar[float] = 20
+    takes_single_points: ClassVar[bool] = False
 
     def default_num_live(self, dimension: int) -> int:
         """Returns the library's documented number of live points."""
@@ -84,6 +87,9 @@ class Peer(Sampler):
 
     def expected_evals(self, dimension: int, nats: float) -> float:
         return self.live_points(dimension) * (nats + USUAL_DEPTH) * dimension * self.calls_per_dimension
+
+    def prefers_cpu(self, model: Model) -> bool:
+        return self.takes_single_points and not is_worth_a_trip(model)
 
     def resolve(self, model: Model) -> Self:
         try:

@@ -43,6 +43,7 @@ class UltraNest(SlicePeer):
 
     region: Literal["SimpleRegion", "RobustEllipsoidRegion", "MLFriends"]
     library = "UltraNest"
+    takes_single_points = True
 
     def default_num_live(self, dimension: int) -> int:
         return NUM_LIVE
@@ -124,6 +125,7 @@ class UltraNestPopulation(UltraNest):
     """
 
     num_walkers: PositiveInt | None
+    takes_single_points = False
 
     def batch_sizes(self, dimension: int) -> list[int]:
         # Walkers that have finished, or have left the cube, drop out of a call.
