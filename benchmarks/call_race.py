@@ -2,8 +2,9 @@
 
     python benchmarks/call_race.py [--side peers|ours|none] [--targets NAME ...] [--seeds N] [--out FOLDER]
 
-Each run is kept in the folder, so the script can be stopped and started again. A nautilus run takes from
-minutes to an hour. The table and call_race.png come from all the runs that are there.
+Each run is a line of the folder's records.jsonl, so the script can be stopped and started again. A nautilus
+run takes from minutes to an hour. The table, call_race.png and the page README.md come from each side's
+latest runs there.
 
 Against dynesty we run at tolerance=0.1. Against nautilus our tolerance is the RMS error that its runs have.
 Errors are never quite equal. Where ours is the larger, our calls are scaled up by the law that calls × RMS
@@ -12,6 +13,8 @@ With fewer than five seeds, a side's RMS error counts as at least its own stated
 """
 
 import argparse
+import contextlib
+import io
 import itertools
 import json
 import sys
@@ -25,7 +28,6 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 
 import nssbench
 from nssbench.config import catalog
-from nssbench.store.files import atomic_file
 from nssbench.store.fingerprint import digest, package_digest
 
 OURS = "nss_plus"
@@ -37,6 +39,26 @@ RACES = dict.fromkeys(SMALL, ("dynesty", 1.0)) | dict.fromkeys(HARD, ("nautilus"
 TOLERANCES = {"dynesty": 0.1, "nautilus": 0.01}
 SEEDS = {"dynesty": 10, "nautilus": 3, OURS: 10}
 MIN_SEEDS = 5
+PAGE = """# The race on likelihood calls
+
+How many calls does the default sampler need for its error of ln Z, beside dynesty and nautilus at
+their defaults? `python benchmarks/call_race.py` runs the race, and writes this page.{age}
+
+[![The error of ln Z against likelihood calls, on ten targets](call_race.png)](call_race.png)
+
+A small mark is one seed's miss of the true ln Z. A large one is a side's mean calls, and the error that
+its legend names.
+
+## The method
+
+{method}
+
+## The numbers
+
+{table}
+
+[records.jsonl](records.jsonl) has every run. See also [Costly likelihoods](../../docs/costly_likelihoods.md).
+"""
 
 
 def gaussian(dimension):
@@ -77,35 +99,37 @@ def tolerance(out, name):
     return float(f"{cost_and_error(theirs)[1]:.2g}") if theirs else TOLERANCES[rival]
 
 
-def folder_of(out, name, sampler):
+def version_of(out, name, sampler):
     """A peer's runs hold for one version of its library, and ours for one version of our code."""
     if sampler == OURS:
-        return out / f"{name}-{sampler}-{digest([package_digest(), tolerance(out, name)])[:8]}"
-    return out / f"{name}-{sampler}-{metadata.version(catalog.entry('sampler', sampler).about['library'])}"
+        return digest([package_digest(), tolerance(out, name)])[:8]
+    return metadata.version(catalog.entry("sampler", sampler).about["library"])
 
 
 def run(out, name, sampler, seed):
-    path = folder_of(out, name, sampler) / f"{seed}.json"
-    if path.exists():
+    request = {"target": name, "sampler": sampler, "version": version_of(out, name, sampler), "seed": seed}
+    if any(each.items() >= request.items() for each in stored(out, name, sampler)):
         return
     target, truth = load(name, sampler)
     settings = {"tolerance": tolerance(out, name)} if sampler == OURS else {}
     result = nssbench.run(target, sampler, seed, precision="float64", **settings)
-    record = {
+    record = request | {
         "calls": result.likelihood_evals,
         "miss": np.nan if result.log_z is None else result.log_z - float(truth),
         "stated": np.nan if result.log_z_error is None else result.log_z_error,
         "status": result.status,
         "warnings": result.warnings,
     }
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with atomic_file(path) as file:
-        file.write(json.dumps(record).encode())
-    print(name, sampler, seed, record, file=sys.stderr, flush=True)
+    with (out / "records.jsonl").open("a") as file:
+        print(json.dumps(record), file=file)
+    print(record, file=sys.stderr, flush=True)
 
 
 def stored(out, name, sampler):
-    return [json.loads(path.read_text()) for path in sorted(folder_of(out, name, sampler).glob("*.json"))]
+    """A side's runs on a target, of the version that ran last."""
+    lines = path.read_text().splitlines() if (path := out / "records.jsonl").exists() else []
+    runs = [each for each in map(json.loads, lines) if (each["target"], each["sampler"]) == (name, sampler)]
+    return list({each["seed"]: each for each in runs if each["version"] == runs[-1]["version"]}.values())
 
 
 def cost_and_error(runs):
@@ -143,7 +167,7 @@ def print_table(out):
             ratio = combine(found)
             is_met &= bool(ratio >= required)
             print(
-                f"{rival}: {label} on {len(found)} of {len(names)} targets is {ratio:.2f}×, "
+                f"- {rival}: {label} on {len(found)} of {len(names)} targets is {ratio:.2f}×, "
                 f"and {required:g}× is required."
             )
     return is_met
@@ -179,6 +203,15 @@ def draw_figure(out):
     figure.savefig(out / "call_race.png", dpi=110)
 
 
+def write_page(out, table):
+    is_old = any(
+        each["version"] != version_of(out, name, OURS) for name in RACES for each in stored(out, name, OURS)
+    )
+    age = " Some or all of our runs here are of an earlier version of our code." * is_old
+    page = PAGE.format(age=age, method=__doc__.rpartition("\n\n")[2].strip(), table=table)
+    (out / "README.md").write_text(page, encoding="utf-8")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument(
@@ -196,7 +229,11 @@ def main():
             if sampler and seed < (options.seeds or SEEDS[sampler]):
                 run(options.out, name, sampler, seed)
     draw_figure(options.out)
-    sys.exit(not print_table(options.out))
+    with contextlib.redirect_stdout(table := io.StringIO()):
+        is_met = print_table(options.out)
+    print(table.getvalue(), end="")
+    write_page(options.out, table.getvalue().strip())
+    sys.exit(not is_met)
 
 
 if __name__ == "__main__":
