@@ -17,6 +17,7 @@ python scripts/publish.py --baselines results/leaderboard results/published --dr
 
 import argparse
 import itertools
+import math
 import re
 import shutil
 import sys
@@ -27,6 +28,7 @@ from pathlib import Path
 
 from nssbench.errors import UsageError
 from nssbench.reports.baselines import BASELINES_FILE, write_baselines, write_draws
+from nssbench.reports.board.writer import sample_labels
 from nssbench.reports.caveats import reductions
 from nssbench.reports.figures.quantities import complete
 from nssbench.reports.figures.writer import FIGURES_FOLDER, FORMATS
@@ -113,7 +115,7 @@ def add_study(study: Study, source: Path, home: str, merged: Path) -> None:
     added = manifest.model_copy(update={"cells": cells, "measurements": measurements, "machine": machine})
     added.save(merged)
     # A published copy has no samples to draw its figures from again.
-    for label, suffix in itertools.product(manifest.figures, FORMATS):
+    for label, suffix in itertools.product([*manifest.figures, *sample_labels(study)], FORMATS):
         if (figure := source / FIGURES_FOLDER / f"{manifest.own(label)}.{suffix}").exists():
             with output_file(merged / FIGURES_FOLDER / f"{added.own(label)}.{suffix}", merged) as file:
                 file.write(figure.read_bytes())
@@ -218,8 +220,12 @@ def baseline_runs(*published: Path) -> list[Run]:
     studies = [
         each[name] for each in map(load_studies, published) for name in BASELINE_STUDIES if name in each
     ]
-    for cell in (cell for study in studies for cell in study.cells):
+    cells = [cell for study in studies for cell in study.cells]
+    # A sampler's defaults come first, and then its largest budget that no limit cut short.
+    for cell in sorted(cells, key=lambda cell: -(cell.plan.planned_evals or math.inf)):
         plan = cell.plan
+        if plan.planned_evals and any(run.record.status == "budget" for run in cell.runs):
+            continue
         if plan.tag in (None, OURS) and not reductions(cell) and len(cell.runs) == plan.seeds:
             chosen.setdefault((plan.target, setting_key(plan.target_settings), plan.sampler), cell.runs)
     return [run for runs in chosen.values() for run in runs]

@@ -91,6 +91,7 @@ def load_study(name: str, profile: str, **host_options: Any) -> StudyPlan:
                 paper_seeds=full["seeds"],
                 reduced=_changes(full, cell) if seeds else [],
                 folders=[f"{RUNS_FOLDER}/{spec.name}" for spec in seeds],
+                **({"planned_evals": planned} if (planned := first.options.planned_evals) else {}),
             )
         )
     all_measurements = list(_grid(config.get("measurements", []), name))
@@ -111,6 +112,7 @@ def load_study(name: str, profile: str, **host_options: Any) -> StudyPlan:
         cells=cells,
         measurements=measurements,
         paper_measurements=len(all_measurements),
+        **({"board": True} if config.get("board") else {}),
     )
     return StudyPlan(specs, manifest)
 

@@ -45,6 +45,7 @@ class _File(_Fields):
 class _Study(_File):
     summary: str = ""
     default: bool = True
+    board: bool = False
     tables: list[Name] = []
     figures: list[Annotated[str, Field(pattern=r"^[^/\\]+$")]] = []
 

@@ -40,6 +40,11 @@ def plural(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
 
 
+def listed(parts: Sequence[str]) -> str:
+    """Returns the parts as in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
 def significant(value: float, digits: int = 3) -> str:
     """Returns a number to this many digits, with an exponent only if it is very large or small."""
     if value == 0:

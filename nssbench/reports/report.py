@@ -1,12 +1,14 @@
 """Writes the tables, figures and page of a folder of stored runs, and any verdicts on the paper."""
 
 import os
+import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from nssbench.errors import UsageError
 from nssbench.reports.baselines import is_shipped, with_baselines
+from nssbench.reports.board.writer import write_board
 from nssbench.reports.figures import writer as figures
 from nssbench.reports.groups import ProblemRuns, file_name, grouped, problems_of_runs
 from nssbench.reports.page.writer import PAGE_FILE, Chapter, Contents, Drawn, write_page
@@ -15,7 +17,7 @@ from nssbench.reports.paper import summary as paper
 from nssbench.reports.paper.claims import claims
 from nssbench.reports.paper.tables import LAYOUTS
 from nssbench.reports.tables.bayes_factors import BAYES_FACTORS, bayes_factors
-from nssbench.reports.tables.formats import as_terminal
+from nssbench.reports.tables.formats import TERMINAL_WIDTH, as_terminal
 from nssbench.reports.tables.generic import RUNS, runs_table, study_table
 from nssbench.reports.tables.leaderboards import leaderboards
 from nssbench.reports.tables.table import TABLES_FOLDER, Table
@@ -29,9 +31,9 @@ DRAWINGS = figures.DRAWINGS | paper_figures.DRAWINGS
 MAX_PROBLEMS_DRAWN = 6
 
 
-def table_files(out: Path, label: str) -> list[Path]:
+def table_files(out: Path, label: str, folder: str = TABLES_FOLDER) -> list[Path]:
     """Returns the files of a table, one for each format."""
-    return [out / TABLES_FOLDER / f"{label}.{suffix}" for suffix in ("md", "csv", "tex")]
+    return [out / folder / f"{label}.{suffix}" for suffix in ("md", "csv", "tex")]
 
 
 def check_room(out: Path, planned: Sequence[Manifest] = ()) -> None:
@@ -49,9 +51,7 @@ def check_room(out: Path, planned: Sequence[Manifest] = ()) -> None:
     tables = [manifest.own(label) for manifest in manifests.values() for label in _labels(manifest)]
     compared = [label for label in tables if label in LAYOUTS]
     paths += [path for label in tables for path in table_files(out, label)]
-    paths += [
-        out / paper.COMPARISONS_FOLDER / f"{label}.{end}" for label in compared for end in ("md", "csv")
-    ]
+    paths += [path for label in compared for path in table_files(out, label, paper.COMPARISONS_FOLDER)]
     drawn = [manifest.own(label) for manifest in manifests.values() for label in manifest.figures]
     paths += [path for label in drawn for path in figures.figure_files(out, label)]
     if compared or (manifests and any(manifests.keys() & {*claim.studies} for claim in claims())):
@@ -101,7 +101,9 @@ def write_reports(
     planned = {run.folder for study in studies.values() for run in study.runs}
     own_problems = [problem for problem in problems if any(run.folder not in planned for run in problem.runs)]
 
-    by_study = {name: study_tables(study) for name, study in studies.items()}
+    by_study = {
+        name: study_tables(study) + paper.claim_tables(name, study) for name, study in studies.items()
+    }
     tables = {table.label: table for same in by_study.values() for table in same}
     if runs and names is None:
         tables[RUNS] = replace(runs_table(problems, studies.values()), notes=notes)
@@ -109,6 +111,11 @@ def write_reports(
         tables[BAYES_FACTORS] = factors
     for table in tables.values():
         table.write(out)
+    if studies and all(study.manifest.is_board for study in studies.values()) and not own_problems:
+        found = write_board(out, list(studies.values()), published_as)
+        return "\n".join(
+            [*notes, *(textwrap.fill(each, TERMINAL_WIDTH) for each in found), f"Page: {out / PAGE_FILE}"]
+        )
 
     chapters = [
         Chapter(study, by_study[name], _draw(figures.write_study_figures(out, study, DRAWINGS), name))
@@ -166,7 +173,9 @@ def study_tables(study: Study) -> list[Table]:
 
 def table_labels(studies: Iterable[Study]) -> set[str]:
     """Returns the labels of all the tables that `write_reports` may write for a folder with these studies."""
-    return {RUNS, BAYES_FACTORS, *(label for study in studies for label in _labels(study.manifest))}
+    studies = list(studies)
+    claimed = (table.label for study in studies for table in paper.claim_tables(study.manifest.name, study))
+    return {RUNS, BAYES_FACTORS, *claimed, *(label for study in studies for label in _labels(study.manifest))}
 
 
 def _labels(manifest: Manifest) -> list[str]:

@@ -19,6 +19,7 @@ class CellPlan(Named):
     Attributes:
         tag: The study's own name for this variant.
         target_settings: As the study has them, before a profile scales it. So too `settings` and `seeds`.
+        planned_evals: The calls within which its sampler is to finish, if the study gives those.
         reduced: What the profile changed, as in "num_live 60 for 500".
         folders: One for each seed that the profile runs, relative to the reproduction's folder.
     """
@@ -27,6 +28,7 @@ class CellPlan(Named):
     target_settings: Settings = Field({}, alias="paper_target_settings")
     settings: Settings = Field({}, alias="paper_settings")
     seeds: int = Field(1, alias="paper_seeds")
+    planned_evals: int | None = None
     reduced: list[str] = []
     folders: list[str] = []
 
@@ -44,6 +46,7 @@ class Manifest(Stored):
 
     Attributes:
         tables: The labels of the tables that it writes. So too `figures`.
+        is_board: Whether its cells are rows of a leaderboard.
         num_measurements: How many the study has before the profile skips any.
         machine: Set in a merged folder where another machine's runs of this study take the lead. It then
             ends the names of this one's files.
@@ -55,6 +58,7 @@ class Manifest(Stored):
     profile: str
     tables: list[str] = []
     figures: list[str] = []
+    is_board: bool = Field(False, alias="board")
     cells: list[CellPlan] = []
     measurements: list[MeasurementPlan] = []
     num_measurements: int = Field(0, alias="paper_measurements")

@@ -159,6 +159,21 @@ def test_a_row_opens_its_details_on_a_phone(page):
     expect(details).to_have_count(0)
 
 
+def test_a_table_that_is_cut_off_says_so_and_keeps_its_headings_in_sight(page):
+    page.set_viewport_size({"width": 360, "height": 300})
+    table = page.locator("#tables-mog40 > .scroll")
+    expect(table).to_have_attribute("data-more", "→↓")
+    table.evaluate("table => { table.scrollIntoView({block: 'end'}); table.scrollTo(0, 1e4); }")
+    expect(table.locator("thead th").first).to_be_in_viewport()
+
+
+def test_the_leaderboards_choice_of_budget_holds_for_every_target(tab):
+    tab.goto((Path(__file__).parents[2] / "results/leaderboard/index.html").as_uri())
+    tab.locator("[data-shows='1']").first.click()
+    shown = tab.locator("[data-tab]:visible").evaluate_all("all => all.map(each => each.dataset.tab)")
+    assert shown == ["1"] * tab.locator("h3[id^='target-']").count() != []
+
+
 def test_a_users_names_stay_text(page):
     assert page.locator("#bold").count() == 0
     card = page.locator("#leaderboards .card", has_text=MARKUP)
@@ -194,6 +209,7 @@ def test_one_run_gets_its_figures_and_diagnostics_and_keeps_them_without_its_sam
     write_reports(tmp_path)
     whole = page_text(tmp_path)
     assert re.findall(r'<img src="(.*?)"', whole) == ["figures/corner.png", "figures/evidence.png"]
+    assert re.search(r"<figcaption>\w.{20,}PDF", whole)
     assert "<dt>lane_evals</dt><dd>4,330</dd>" in whole
 
     (tmp_path / "samples.npz").unlink()

@@ -201,6 +201,6 @@ def test_the_published_copy_is_small_and_has_all_that_its_page_links_to():
     assert sum((PUBLISHED / name).stat().st_size for name in names) <= SCRIPT["MAX_BYTES"]
     assert not [name for name in names if name.endswith((".npz", ".zip"))]
     page = (PUBLISHED / "index.html").read_text(encoding="utf-8")
-    links = {unquote(link) for link in re.findall(r'(?:href|src)="([^"#]+)"', page)}
+    links = {unquote(link) for link in re.findall(r'(?:href|src)="([^"#]+)', page)}
     assert len(links) > 50 and all((PUBLISHED / link).is_file() for link in links)
-    assert {"../leaderboard/index.html", "../call_race/call_race.png"} < links
+    assert {"../leaderboard/index.html", "../call_race/README.md", "../../docs/differences.md"} < links

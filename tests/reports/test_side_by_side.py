@@ -144,7 +144,7 @@ def test_a_folder_of_scored_seeds_is_a_comparison_from_its_first_file_on(tmp_pat
     def figures():
         write_reports(tmp_path)
         page = (tmp_path / "index.html").read_text(encoding="utf-8")
-        assert "Leaderboards" in page and 'id="run"' not in page
+        assert "Rankings" in page and 'id="run"' not in page
         return re.findall(r'<img src="figures/(.*?)\.png"', page)
 
     store(tmp_path, "flow", target="my models/a b.py:dw4", labels={"target": "$\\dw4"})

@@ -151,8 +151,9 @@ def test_a_printed_number_counts_once_however_many_rows_repeat_it(tmp_path):
 
 def test_only_a_verdict_against_the_paper_says_how_our_runs_may_depart_from_it(tmp_path):
     holds, fails = (verdicts_of(tmp_path, case, "dimension_scaling").points[-1] for case in CASES[4])
-    assert "But" not in holds.facts and "may not be the paper's" in fails.facts["But"]
-    assert fails.facts["But"] in (tmp_path / "summary.md").read_text(encoding="utf-8")
+    assert "The cause" not in holds.facts and "isotropic" in fails.facts["The cause"]
+    assert (holds.cause, fails.cause.partition("#")[0]) == ("", "differences.md")
+    assert fails.facts["The cause"] in (tmp_path / "summary.md").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(("mmd", "verdict"), [(0.035, AGREES), (0.05, NOT_COMPARABLE), (0.3, DIFFERS)])

@@ -1,10 +1,9 @@
-summary: The part of neural_baselines that ships with the package; about 50 minutes on two cores
-# No cell is reduced. The default sampler runs on every target, and the others on four of the smaller ones.
+summary: The published leaderboard, less the cells that are too costly for a CPU; sized for 16 hours of one core
+# No cell is reduced, and cost alone spares one, whatever its sampler.
 rules:
-  - where: {study: [neural_baselines], sampler: [nss, smc_hmc, smc_rw, smc_waste_free, parallel_tempering]}
+  # A run is stopped after 20 minutes of sampling.
+  - set: {max_seconds: 1200}
+  # A cell is not started if its planned calls alone would take over 100 seconds, at the target's
+  # `_about_.microseconds`. With gradients and a sampler's own work, that is some ten times as long.
+  - where: {target: [alanine_dipeptide, lgcp], planned_evals: [10000000]}
     set: {seeds: 0}
-  - where:
-      study: [neural_baselines]
-      target: [fab_gmm40, neal_funnel10, many_well32, dw4]
-      sampler: [nss, smc_hmc, smc_waste_free, parallel_tempering]
-    set: {seeds: 5}

@@ -50,7 +50,7 @@ rules:
     set: {seeds: 2}
   - where: {study: [ingredients], target: [funnel], sampler.jumps: [true], sampler.num_scouts: [null]}
     set: {seeds: 1}
-  - where: {study: [neural_baselines], target: [fab_gmm40], sampler: [nss_plus, nss, smc_hmc, smc_rw, parallel_tempering]}
+  - where: {study: [neural_baselines], target: [fab_gmm40], planned_evals: [100000]}
     set: {seeds: 1, costly_metrics: false}
   - where: {study: [two_modes], target.dimension: [4], target.distance: [8.0], sampler: [nss]}
     set: {seeds: 1}

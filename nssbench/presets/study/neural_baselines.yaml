@@ -1,39 +1,47 @@
-summary: The classical baselines on the targets of the neural-sampler literature
+summary: Classical and neural samplers on the targets of the neural-sampler literature
 default: false
+board: true
 tables: [neural_baselines]
 runs:
-  - each:
+  - &up_to_64_dimensions
+    each:
       - {target: fab_gmm40}
-      - {target: neal_funnel10}
-      - {target: many_well32}
-      - {target: double_well5}
-      - {target: double_well50}
-      - {target: sonar}
-      - {target: ionosphere}
-      - {target: brownian}
       - {target: elbo_gmm40, target.dimension: 2}
-      - {target: elbo_gmm40, target.dimension: 50}
       - {target: student_mixture, target.dimension: 2}
+      - {target: double_well5}
+      - {target: dw4}
+      - {target: neal_funnel10}
+      - {target: robot1}
+      - {target: robot4}
+      - {target: elbo_credit}
+      - {target: crowder_seeds}
+      - {target: many_well32}
+      - {target: brownian}
+      - {target: ionosphere}
+      - {target: lj13}
+      - {target: double_well50}
+      - {target: elbo_gmm40, target.dimension: 50}
       - {target: student_mixture, target.dimension: 50}
-    sampler: [nss_plus, nss, smc_hmc, smc_rw, smc_waste_free, parallel_tempering]
+      - {target: alanine_dipeptide}
+      - {target: sonar}
+    sampler: &classical [nss_plus, nss, smc_hmc, smc_waste_free, parallel_tempering]
+    planned_evals: &budgets [100000, 1000000, 10000000]
     costly_metrics: true
-    seeds: 5
-  - target: [dw4, lj13, crowder_seeds, elbo_credit, robot1, robot4]
-    sampler: &baselines [nss_plus, nss, smc_hmc, smc_waste_free, parallel_tempering]
-    costly_metrics: true
-    seeds: 5
-  # On one core some of these would take many hours. They end as partial runs, which the table marks.
-  - each:
+    seeds: 3
+  - <<: *up_to_64_dimensions
+    sampler: [nss_plus]
+    planned_evals: null
+
+  - &above_64_dimensions
+    each:
       - {target: many_well, target.dimension: 128}
+      - {target: lj55}
       - {target: phi4}
       - {target: lgcp}
-    sampler: *baselines
+    sampler: *classical
+    planned_evals: *budgets
     costly_metrics: true
-    max_seconds: 3600
-    seeds: 5
-  # Even the default sampler takes over ten minutes a seed here.
-  - target: lj55
-    sampler: *baselines
-    costly_metrics: true
-    max_seconds: 3600
-    seeds: 2
+    seeds: 3
+  - <<: *above_64_dimensions
+    sampler: [nss_plus]
+    planned_evals: null

@@ -9,13 +9,11 @@ import itertools
 import re
 import zlib
 from collections.abc import Iterable, Mapping
-from importlib import resources
 from typing import Any
-
-import yaml
 
 from nssbench.reports.baselines import SUFFIX
 from nssbench.reports.groups import grouped, with_details
+from nssbench.reports.presets import presets
 from nssbench.store.records import Named
 from nssbench.store.studies import CellPlan
 
@@ -59,8 +57,7 @@ def line_looks(samplers: Mapping[str, str]) -> dict[str, dict[str, Any]]:
 @functools.cache
 def stated_looks() -> dict[str, tuple[str, str]]:
     """Returns the colour and marker of each built-in sampler that has them, by its name."""
-    files = (resources.files("nssbench.presets") / "sampler").iterdir()
-    abouts = {file.name.removesuffix(".yaml"): yaml.safe_load(file.read_bytes())["_about_"] for file in files}
+    abouts = {name: preset["_about_"] for name, preset in presets("sampler").items()}
     return {name: (about["colour"], about["marker"]) for name, about in abouts.items() if "colour" in about}
 
 

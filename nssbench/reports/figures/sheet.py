@@ -49,11 +49,15 @@ def render(draw: Callable[[], Figure], paths: Sequence[Path], stamp: str, out: P
     """
     with style.context(["default", STYLE]):
         figure = draw()
+        # The page shows the caption as text, and cuts its lines off the picture.
+        lines = figure.get_supxlabel().splitlines()
+        inches = len(lines) and (len(lines) * NOTE_POINTS * 1.2 + 5) / 72
+        caption = {"Description": " ".join(lines), "Caption inches": f"{inches:.3f}"}
         for path in paths:
             kind = path.suffix[1:]
-            undated = {"CreationDate": None} if kind == "pdf" else {}
+            own: dict[str, Any] = {"CreationDate": None} if kind == "pdf" else caption
             with output_file(path, out) as file:
-                figure.savefig(file, format=kind, metadata={"Keywords": stamp} | undated)
+                figure.savefig(file, format=kind, metadata={"Keywords": stamp} | own)
             # Laying out is half the cost of saving.
             figure.set_layout_engine("none")
 
@@ -101,7 +105,7 @@ def finish(figure: Figure, notes: Sequence[str]) -> Figure:
     if entries:
         points += _add_legend(figure, entries) * LEGEND_POINTS * LINE_HEIGHT
     unbroken = re.sub(" ([=±]) ", "\N{NO-BREAK SPACE}\\1\N{NO-BREAK SPACE}", " ".join(notes))
-    if lines := textwrap.wrap(unbroken, _letters(width, NOTE_POINTS)):
+    if lines := textwrap.wrap(unbroken, _letters(width, NOTE_POINTS), break_on_hyphens=False):
         figure.supxlabel("\n".join(lines), x=0.01, ha="left", fontsize=NOTE_POINTS, color="0.25")
         points += len(lines) * NOTE_POINTS * LINE_HEIGHT
     figure.set_size_inches(width, height + points / 72)

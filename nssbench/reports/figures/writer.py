@@ -31,6 +31,21 @@ DRAWINGS = {
     "accuracy": f"{__package__}.cost:error_against_cost",
     "mode_weights": f"{__package__}.mode_weights:error_against_distance",
 }
+# What the page calls a figure whose label starts so.
+TITLES = {
+    "accuracy": "The error of ln Z against cost",
+    "budget": "Quality against cost, on every target with a budget",
+    "corner": "The posterior",
+    "cost_": "Quality against cost",
+    "curves_": "Quality against likelihood calls",
+    "energies_": "Energies, over the reference's",
+    "evidence": "The evidence against prior volume",
+    "mode_weights": "The error of a mode's weight",
+    "pair_distances_": "Distances between particles, over the reference's",
+    "ramachandran_": "Ramachandran plots, beside the reference's",
+    "samples_": "Samples, beside the reference",
+    "targets_solved": "Targets solved against the budget of calls",
+}
 # Each view in `side_by_side`, and the stored array that it needs.
 VIEWS = {
     "samples": "reference",
@@ -109,23 +124,34 @@ def write_side_by_side(out: Path, problem: ProblemRuns, name: str) -> Iterator[P
     yield from _write_contests(out, f"cost_{name}", "with_notes", within_room([contests_on(problem)]))
 
 
+def write_figure(
+    out: Path,
+    label: str,
+    drawing: str,
+    source: Any,
+    runs: Sequence[Run],
+    names: Sequence[str],
+    formats: Sequence[str] = FORMATS,
+) -> list[Path]:
+    """Does the same for any drawing of a source, which depends only on these runs and names."""
+    return _write(out, label, drawing, source, _stamp(runs, names=names), formats)
+
+
 def _write_contests(out: Path, label: str, drawing: str, contests: Sequence[Contest]) -> list[Path]:
     runs = [run for problem, _ in contests for run in problem.runs]
     names = [name for problem, quality in contests for name in [quality.key, *_names(problem)]]
-    return (
-        _write(out, label, f"{__package__}.cost:{drawing}", contests, _stamp(runs, names=names))
-        if runs
-        else []
-    )
+    return write_figure(out, label, f"{__package__}.cost:{drawing}", contests, runs, names) if runs else []
 
 
 def _names(problem: ProblemRuns) -> list[str]:
     return [problem.name, *(variant.name for variant in problem.variants)]
 
 
-def _write(out: Path, label: str, drawing: str, source: Any, stamp: str) -> list[Path]:
+def _write(
+    out: Path, label: str, drawing: str, source: Any, stamp: str, formats: Sequence[str] = FORMATS
+) -> list[Path]:
     """Each file carries the stamp in its own metadata, so the two can never fall out of step."""
-    paths, with_code = figure_files(out, label), stamp + _code_digest()
+    paths, with_code = figure_files(out, label, formats), stamp + _code_digest()
     if not _carry(paths, with_code):
         from nssbench.reports.figures.sheet import render
 
@@ -138,9 +164,9 @@ def _write(out: Path, label: str, drawing: str, source: Any, stamp: str) -> list
     return paths
 
 
-def figure_files(out: Path, label: str) -> list[Path]:
+def figure_files(out: Path, label: str, formats: Sequence[str] = FORMATS) -> list[Path]:
     """Returns the files of a figure, one for each format."""
-    return [out / FIGURES_FOLDER / f"{label}.{suffix}" for suffix in FORMATS]
+    return [out / FIGURES_FOLDER / f"{label}.{suffix}" for suffix in formats]
 
 
 def _carry(paths: Sequence[Path], stamp: str) -> bool:

@@ -5,15 +5,17 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from nssbench.reports.caveats import absent_measurements, by_code, warnings_of
-from nssbench.reports.estimates import Estimate, average, root_mean_square, show_score, significant
+from nssbench.reports.estimates import Estimate, average, plural, root_mean_square, show_score, significant
 from nssbench.reports.groups import grouped
 from nssbench.reports.paper.comparisons import compare
 from nssbench.reports.paper.printed import printed_in_text, printed_row
 from nssbench.reports.paper.quantities import EVALS_PER_MOVE, EVALS_SPREAD, SAMPLING
 from nssbench.reports.paper.tables import LAYOUTS, OLD_RULE
 from nssbench.reports.paper.verdicts import (
+    SIGNIFICANCE,
     Error,
     Verdict,
+    chance_of,
     difference_error,
     is_close,
     tolerance,
@@ -29,7 +31,8 @@ MAX_FLAT_EXPONENT = 0.25
 # It claims an order of magnitude over the other packages.
 MIN_LEAD = 10.0
 RIVALS = ("ultranest_population", "ultranest", "jaxns")
-OTHER_DIRECTIONS = "the paper's runs may have drawn their slice directions otherwise than its text says"
+ISOTROPIC = "isotropic slice directions, which the authors' code later drew in place of the text's"
+ON_DIRECTIONS = "differences.md#the-directions-of-a-slice-step"
 
 
 class Finding(NamedTuple):
@@ -41,6 +44,7 @@ class Finding(NamedTuple):
         obstacle: What keeps it from being a verdict, if anything.
         cells: Those that it rests on.
         detail: The rest of what was measured.
+        reason: Why the verdict is what it is, where the figures alone would puzzle a reader.
     """
 
     ours: str
@@ -48,6 +52,7 @@ class Finding(NamedTuple):
     obstacle: str | None = None
     cells: Sequence[Cell] = ()
     detail: str = ""
+    reason: str = ""
 
     @property
     def warnings(self) -> list[str]:
@@ -68,13 +73,13 @@ class Finding(NamedTuple):
 
     @property
     def remark(self) -> str:
-        """Why there is no verdict, if so."""
+        """Why there is no verdict, or else any reason for it."""
         if self.holds is None:
             return self.obstacle or "the runs cannot settle it"
         return (
             f"{self.obstacle}; it {'holds' if self.holds else 'fails'} on what was run"
             if self.obstacle
-            else ""
+            else self.reason
         )
 
 
@@ -82,7 +87,8 @@ class Claim(NamedTuple):
     """A statement, the paper's evidence for it, and a `test` that takes the stored `studies` as one.
 
     `shown_in` is the label of the figure that shows it, or else of the table. `doubt` is how our runs may
-    depart from the paper's, which a reader is told if the verdict goes against the paper.
+    depart from the paper's, which a reader is told if the verdict goes against the paper. `cause` is the
+    place in the manual that has the experiments on that.
     """
 
     statement: str
@@ -91,6 +97,7 @@ class Claim(NamedTuple):
     test: Callable[[Study], Finding]
     shown_in: str = ""
     doubt: str = ""
+    cause: str = ""
 
     def examine(self, stored: Mapping[str, Study]) -> Finding:
         """Returns what the stored studies, given by name, say about the claim."""
@@ -166,7 +173,9 @@ def claims() -> list[Claim]:
             ["dimension_scaling"],
             _reliable_errors,
             "dimension_scaling",
-            f"our mixture at d = 20 may not be the paper's, and {OTHER_DIRECTIONS}",
+            f"With {ISOTROPIC}, our runs at d = 20 have the paper's error. The paper does not give that "
+            "mixture, so ours may be another.",
+            ON_DIRECTIONS,
         ),
         Claim(
             f"Quality levels off at p ≈ {steps}",
@@ -174,7 +183,8 @@ def claims() -> list[Claim]:
             ["ablation_mcmc_steps"],
             _plateau,
             "ablation_mcmc_steps",
-            OTHER_DIRECTIONS,
+            f"With {ISOTROPIC}, our curve is flatter, and fits a plateau. Its level stays above the paper's.",
+            ON_DIRECTIONS,
         ),
         Claim(
             f"Accuracy holds up to k/m = {share}",
@@ -196,7 +206,10 @@ def claims() -> list[Claim]:
             ["evidence-different-samplers"],
             _reflections_drift,
             "evidence-different-samplers",
-            "our kernels mend faults of the paper's pseudocode, and a drift within the errors would not show",
+            "The paper's pseudocode is not reversible for RSS, and leaves the prior's box for GMC. Run as "
+            "written, both drift as it reports. Our kernels mend those faults, though a drift within the "
+            "errors would not show.",
+            "differences.md#reflective-slice-sampling",
         ),
         Claim(
             "NSS is over ten times as fast as UltraNest and JAXNS",
@@ -343,7 +356,13 @@ def _safe_batches(study: Study) -> Finding:
         if (miss := _mean([cell], c.SIGNED_ERROR)) and (error := _mean([cell], c.STATED_ERROR))
     )
     holds = within_errors(_scaled_misses(safe)) and max(errors) <= MAX_ERROR_GROWTH * min(errors)
-    return Finding(ours, holds, _shortfall(safe), safe, f"ln Z − truth is {misses}.")
+    scaled = _scaled_misses(safe)
+    reason = scaled and (
+        f"The largest of {plural(len(scaled), 'run')} misses the truth by {max(map(abs, scaled)):.1f} stated "
+        f"errors. Taken together, chance gives such misses with p = {chance_of(scaled):.2g}, and the test "
+        f"fails below {SIGNIFICANCE:g}."
+    )
+    return Finding(ours, holds, _shortfall(safe), safe, f"ln Z − truth is {misses}.", reason or "")
 
 
 def _flat_time(study: Study) -> Finding:

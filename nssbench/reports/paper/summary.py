@@ -3,10 +3,11 @@
 import textwrap
 from collections import Counter
 from collections.abc import Collection, Container, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from nssbench.reports.caveats import reductions
-from nssbench.reports.estimates import show_nats
+from nssbench.reports.estimates import listed, show_nats
 from nssbench.reports.groups import hardware
 from nssbench.reports.page.writer import Chapter, Commentary, Point, Remark
 from nssbench.reports.paper.claims import Claim, Finding, claims
@@ -17,16 +18,20 @@ from nssbench.reports.paper.comparisons import (
     comparison_grid,
     comparison_records,
 )
+from nssbench.reports.paper.figures import TITLES
 from nssbench.reports.paper.tables import LAYOUTS, RECONSTRUCTED
 from nssbench.reports.paper.verdicts import Verdict
 from nssbench.reports.tables import escape
-from nssbench.reports.tables.formats import DASH, TERMINAL_WIDTH, Entry, Footnotes, Grid, as_csv, as_markdown
-from nssbench.reports.tables.table import TABLES_FOLDER, Table
+from nssbench.reports.tables.formats import DASH, TERMINAL_WIDTH, Entry, Footnotes, Grid, as_markdown
+from nssbench.reports.tables.generic import study_table
+from nssbench.reports.tables.latex import as_latex
+from nssbench.reports.tables.table import TABLES_FOLDER, Table, write_formats
 from nssbench.store.files import write_text
 from nssbench.store.studies import Study
 
 COMPARISONS_FOLDER = "comparisons"
 SUMMARY_FILE = "summary.md"
+CLAIM_TABLE = "claim_{}"
 TITLE = "Does “Nested Slice Sampling” reproduce?"
 LEAD = "This is an independent reproduction of the paper by Yallup, Kroupa and Handley (TMLR 2026)."
 KEY = "Under each of our numbers is the paper’s, with its verdict:"
@@ -46,17 +51,28 @@ def in_order(studies: Mapping[str, Study]) -> list[tuple[str, Study]]:
 
 
 def write_comparisons(out: Path, tables: Iterable[Table]) -> Comparisons:
-    """Writes `out/comparisons/LABEL.{md,csv}` for the paper's tables, and returns their contents."""
+    """Writes `out/comparisons/LABEL.{md,csv,tex}` for the paper's tables, and returns their contents."""
     by_label, comparisons = {table.label: table for table in tables}, {}
     for table in (by_label[label] for label in LAYOUTS if label in by_label):
         items = comparisons[table.label] = compare(table)
-        write_text(
-            out / COMPARISONS_FOLDER / f"{table.label}.md", as_markdown(comparison_grid(table, items)), out
-        )
-        write_text(
-            out / COMPARISONS_FOLDER / f"{table.label}.csv", as_csv(comparison_records(table, items)), out
-        )
+        grid = comparison_grid(table, items)
+        write_formats(out, grid, comparison_records(table, items), as_latex(grid), COMPARISONS_FOLDER)
     return comparisons
+
+
+def claim_tables(name: str, study: Study) -> list[Table]:
+    """Returns a table of the cells behind each claim on a study of which the paper has only a figure."""
+    if study.manifest.tables:
+        return []
+    return [
+        replace(
+            study_table(CLAIM_TABLE.format(number), study._replace(cells=cells)),
+            title=f"The runs behind claim {number}: {claim.statement}",
+        )
+        for number, claim in enumerate(claims(), start=1)
+        if [*claim.studies] == [name]
+        and (cells := [cell for cell in claim.examine({name: study}).cells if cell.runs])
+    ]
 
 
 def write_verdicts(out: Path, chapters: Sequence[Chapter]) -> Commentary:
@@ -87,9 +103,9 @@ def write_verdicts(out: Path, chapters: Sequence[Chapter]) -> Commentary:
     text = ["# Verdicts\n", escape.markdown(" ".join(opening)) + "\n", *(as_markdown(g, 2) for g in grids)]
     write_text(out / SUMMARY_FILE, "\n".join(text))
     pictures = (
-        (figures[point.place[1]], f"The figure of claim {point.number}: {point.statement}.")
+        (figures[point.places["figure"]], f"The figure of claim {point.number}: {point.statement}.")
         for point in points
-        if point.place and point.place[0] == "figure"
+        if "figure" in point.places
     )
     return Commentary(
         TITLE,
@@ -99,6 +115,7 @@ def write_verdicts(out: Path, chapters: Sequence[Chapter]) -> Commentary:
         _counts_grid(comparisons, "#{folder}-{label}") if comparisons else None,
         {(id(item.row), item.column.key): _remarks(item) for items in comparisons.values() for item in items},
         [Remark(KEY), *(Remark(verdict, verdict.tone) for verdict in Verdict)] if comparisons else [],
+        TITLES,
         {label: (APPENDIX, comparison_grid(tables[label], items)) for label, items in comparisons.items()},
     )
 
@@ -131,14 +148,17 @@ def _point(
 ) -> Point:
     finding = examine(claim, studies)
     facts = {"We find": finding.ours, "The paper": claim.paper}
-    facts |= {"But": claim.doubt} if finding.verdict == Verdict.DIFFERS else {"Why not": finding.remark}
+    differs = finding.verdict == Verdict.DIFFERS and bool(claim.doubt)
+    facts |= {"The cause": claim.doubt} if differs else {"Why": finding.remark}
     if len(hardware(run for study in studies.values() for run in study.runs)) > 1:
         facts["Run on"] = "; ".join(hardware(run for cell in finding.cells for run in cell.runs))
-    place = next(
-        ((kind, claim.shown_in) for kind, labels in places.items() if claim.shown_in in labels), None
-    )
+    candidates = [claim.shown_in, *claim.studies, CLAIM_TABLE.format(number)]
+    shown = {kind: next(filter(labels.__contains__, candidates), "") for kind, labels in places.items()}
+    shown = {kind: label for kind, label in shown.items() if label}
     verdict, details = Remark(finding.verdict, finding.verdict.tone), [finding.detail] * bool(finding.detail)
-    return Point(number, claim.statement, verdict, facts, place, details, finding.warnings)
+    return Point(
+        number, claim.statement, verdict, facts, shown, claim.cause * differs, details, finding.warnings
+    )
 
 
 def _on_claims(points: Sequence[Point]) -> list[str]:
@@ -149,8 +169,8 @@ def _on_claims(points: Sequence[Point]) -> list[str]:
         "cannot settle": counts[Verdict.NOT_COMPARABLE],
         "leave untested": len(claims()) - len(points),
     }
-    said = _listed([f"{verb} {count}" for verb, count in outcomes.items() if count])
-    differing = _listed([f"“{point.statement}”" for point in points if point.verdict.text == Verdict.DIFFERS])
+    said = listed([f"{verb} {count}" for verb, count in outcomes.items() if count])
+    differing = listed([f"“{point.statement}”" for point in points if point.verdict.text == Verdict.DIFFERS])
     sentence = f"Of the paper’s {len(claims())} main claims, our runs {said}."
     return [f"{sentence} They contradict {differing}." if differing else sentence]
 
@@ -171,7 +191,7 @@ def _on_numbers(comparisons: Comparisons) -> list[str]:
         "we differ on {}": counts[Verdict.DIFFERS],
         "in {} the paper’s ln Z misses the true value": counts[Verdict.PAPER_MISSES],
     }
-    said = _listed([text.format(count) for text, count in outcomes.items() if count])
+    said = listed([text.format(count) for text, count in outcomes.items() if count])
     inferred = sum(
         i.verdict == Verdict.PAPER_MISSES and i.row.target in RECONSTRUCTED for i in distinct.values()
     )
@@ -182,7 +202,7 @@ def _on_numbers(comparisons: Comparisons) -> list[str]:
 
 
 def _on_runs(studies: Collection[Study]) -> str:
-    profiles = _listed(sorted({study.manifest.profile for study in studies}))
+    profiles = listed(sorted({study.manifest.profile for study in studies}))
     devices = "; ".join(hardware(run for study in studies for run in study.runs))
     is_reduced = any(reductions(cell) for study in studies for cell in study.cells)
     sentences = [
@@ -190,10 +210,6 @@ def _on_runs(studies: Collection[Study]) -> str:
         "Some are smaller than the paper’s, and are marked as reduced" * is_reduced,
     ]
     return " ".join(f"{sentence}." for sentence in sentences if sentence)
-
-
-def _listed(parts: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
 def _remarks(item: Comparison) -> list[Remark]:
@@ -208,8 +224,7 @@ def _claims_grid(points: Sequence[Point]) -> Grid:
     for point in points:
         ours, paper, remark, *devices = point.facts.values()
         name = Entry(f"{point.number}. {point.statement}")
-        if point.place:
-            kind, label = point.place
+        for kind, label in [*point.places.items()][:1]:
             name = name._replace(link=f"{kind}s/{label}.{'png' if kind == 'figure' else 'md'}")
         marks = footnotes.marks([*point.details, *(f"Run on {d}." for d in devices if d), *point.warnings])
         lines.append(

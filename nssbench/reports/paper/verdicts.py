@@ -85,6 +85,11 @@ def misses(estimate: Estimate, spread: Error | None, truth: Estimate, rounding: 
     return abs(estimate.mean - truth.mean) > limit
 
 
+def chance_of(scaled_misses: Sequence[float]) -> float:
+    """Returns the p-value of a χ² test of misses, each in units of its stated error."""
+    return float(special.chdtrc(len(scaled_misses), sum(miss**2 for miss in scaled_misses)))
+
+
 def within_errors(scaled_misses: Sequence[float]) -> bool:
-    """Returns whether misses, each in units of its stated error, pass a χ² test."""
-    return bool(special.chdtrc(len(scaled_misses), sum(miss**2 for miss in scaled_misses)) > SIGNIFICANCE)
+    """Returns whether such misses pass that test."""
+    return chance_of(scaled_misses) > SIGNIFICANCE

@@ -156,11 +156,13 @@ def entry(row: Row, column: Column, footnotes: Footnotes, notes: Sequence[str] =
     return Entry(DASH if value is None else column.show(value), marks, True, row=row, column=column.key)
 
 
-def write_formats(out: Path, grid: Grid, records: Sequence[dict[str, object]], latex: str) -> Path:
-    """Writes a table's three files in `out/tables`, and returns the Markdown one."""
+def write_formats(
+    out: Path, grid: Grid, records: Sequence[dict[str, object]], latex: str, folder: str = TABLES_FOLDER
+) -> Path:
+    """Writes a table's three files in a folder of `out`, and returns the Markdown one."""
     for suffix, text in {"md": as_markdown(grid), "csv": as_csv(records), "tex": latex}.items():
-        write_text(out / TABLES_FOLDER / f"{grid.label}.{suffix}", text, out)
-    return out / TABLES_FOLDER / f"{grid.label}.md"
+        write_text(out / folder / f"{grid.label}.{suffix}", text, out)
+    return out / folder / f"{grid.label}.md"
 
 
 def _request(runs: Sequence[Run]) -> dict[str, object]:

@@ -44,7 +44,27 @@ async function copy(button) {
   setTimeout(() => (button.textContent = button.dataset.label), 1500);
 }
 
+// One choice of budget holds for every target. The button that was clicked stays where it is.
+function showTab(button) {
+  const top = button.getBoundingClientRect().top;
+  const tab = button.dataset.shows;
+  for (const each of document.querySelectorAll("[data-tab]")) each.hidden = each.dataset.tab !== tab;
+  for (const each of document.querySelectorAll("[data-shows]")) each.ariaPressed = each.dataset.shows === tab;
+  scrollBy(0, button.getBoundingClientRect().top - top);
+}
+
+// A table that is cut off between two columns or rows would look complete.
+const widths = new ResizeObserver((entries) => {
+  for (const { target } of entries) {
+    const across = target.scrollWidth > target.clientWidth + 1 ? "→" : "";
+    const down = target.scrollHeight > target.clientHeight + 1 ? "↓" : "";
+    requestAnimationFrame(() => (target.dataset.more = across + down));
+  }
+});
+document.querySelectorAll(".results .scroll").forEach((each) => widths.observe(each));
+
 document.addEventListener("click", ({ target }) => {
+  if (target.matches("[data-shows]")) showTab(target);
   const heading = target.closest(".sortable thead th");
   if (heading) sort(heading);
   if (target.matches(".copy")) copy(target);
