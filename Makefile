@@ -33,11 +33,11 @@ help:
 	@echo "                 OVERRIDES='device=gpu hydra/launcher=submitit_slurm'"
 	@echo "make cuda        JAX for NVIDIA GPUs, as device=gpu installs it; CUDA=12|13 overrides the driver"
 	@echo "make publish     the large profile, copied without its samples to results/published"
-	@echo "make leaderboard the baselines on the neural-sampler targets, copied to results/leaderboard"
+	@echo "make leaderboard fills the leaderboard, cheap cells first, and copies it to results/leaderboard"
 	@echo "make test        the tests, then every table and figure at toy size"
 	@echo "make test-slow   the tests that take too long for make test"
 	@echo "make test-slurm  sweeps and requeuing on a Slurm of its own; needs slurm-wlm and munge"
-	@echo "make docs        the manual as a site, in site/"
+	@echo "make docs        the manual and the published results as one site, in site/"
 	@echo "make notebooks   runs the notebooks, to show that they work"
 	@echo "make lint        ruff and mypy"
 	@echo "make benchmarks  speed and memory against the peers"
@@ -51,8 +51,9 @@ publish: .venv/installed $(CUDA_IF_ASKED)
 	$(BIN)/python scripts/publish.py results/large results/published
 	$(SHIP_BASELINES) --draws results/large
 
+# A cell that fails gives the exit code 1, and is published as failed.
 leaderboard: .venv/installed $(CUDA_IF_ASKED)
-	@set -f; $(BIN)/nssbench reproduce profile=leaderboard study=neural_baselines out=results/leaderboard_runs $$OVERRIDES
+	@set -f; $(BIN)/nssbench reproduce profile=leaderboard study=neural_baselines out=results/leaderboard_runs $$OVERRIDES || [ $$? = 1 ]
 	$(BIN)/python scripts/publish.py results/leaderboard_runs results/leaderboard
 	$(SHIP_BASELINES) --draws results/leaderboard_runs
 
@@ -73,7 +74,7 @@ test-slurm: .venv/installed-dev
 
 docs: .venv/installed
 	$(INSTALL) ".[docs]"
-	$(BIN)/mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 notebooks: .venv/installed
 	$(INSTALL) ".[notebooks]"

@@ -3,12 +3,28 @@ strict: true
 # So that site/index.html works without a server.
 use_directory_urls: false
 
-theme:
-  name: readthedocs
-  # It would be fetched from the network.
-  highlightjs: false
+hooks: [scripts/site_pages.py]
 
-extra_css: [site.css]
+# Nothing is fetched from the network.
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+      toggle: {icon: material/weather-night, name: Dark mode}
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+      toggle: {icon: material/weather-sunny, name: Light mode}
+extra:
+  polyfills: [assets/iframe-worker.js]
+extra_css: [assets/site.css]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
 
 validation:
   omitted_files: warn
@@ -17,12 +33,14 @@ validation:
   anchors: warn
 
 plugins:
-  - search
+  - search: {separator: '[\s\-=,:;()]+'}
+  - offline
   - mkdocstrings:
       handlers:
         python:
           paths: [.]
           options:
+            extensions: [scripts/site_pages.py]
             heading_level: 3
             show_root_heading: true
             show_source: false
@@ -30,7 +48,11 @@ plugins:
             filters: ["!^_"]
 
 nav:
-  - Index: index.md
+  - Start: index.md
+  - Results:
+      - The leaderboard: results/leaderboard/index.md
+      - The reproduction: results/published/index.md
+      - The race on calls: results/call_race/README.md
   - Walk-throughs:
       - Your own model: tutorial_model.md
       - Compare a sampler: tutorial_sampler.md
@@ -79,3 +101,4 @@ nav:
   - The code:
       - The Python API: api.md
       - Architecture: architecture.md
+      - Changelog: CHANGELOG.md
