@@ -95,8 +95,7 @@ nav:
       - GPUs: gpu.md
       - Clusters: clusters.md
   - Output:
-      - Tables: tables.md
-      - The report: report.md
+      - Tables and reports: tables.md
       - Stored runs: format.md
   - The code:
       - The Python API: api.md

@@ -234,9 +234,9 @@ def anchors(text):
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_the_links_lead_somewhere_and_the_readme_and_the_index_link_to_the_page(page):
+def test_the_links_lead_somewhere_and_the_readme_and_the_menu_link_to_the_page(page):
     assert page == "README.md" or f"]({page})" in PAGES["README.md"]
-    assert page in ("README.md", "docs/index.md") or f"]({Path(page).name})" in PAGES["docs/index.md"]
+    assert page == "README.md" or f": {Path(page).name}\n" in (ROOT / "mkdocs.yml").read_text()
     for name, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", PAGES[page]):
         path = (ROOT / page).parent / name if name else ROOT / page
         assert path.exists(), name

@@ -1,4 +1,4 @@
-"""How much a configuration may ask for. docs/cli.md states each limit."""
+"""How much a configuration may ask for. docs/cli.md and docs/configs.md state the main limits."""
 
 from nssbench.errors import UsageError
 

@@ -1,7 +1,7 @@
 """The typed records of runs and measurements.
 
 A header says what was asked for, and is known before the work starts. A record is a header with its
-outcome. The fields are the keys of the JSON files, which docs/format.md describes one by one.
+outcome. The fields are the keys of the JSON files, of which docs/format.md gives an outline.
 """
 
 from pathlib import Path

@@ -2,7 +2,7 @@
 
 Right means that the evidence of a likelihood that is 1 on one side of a cut, and 0 on the other, agrees with
 plain Monte Carlo over the library's own draws: from our draws, and by importance sampling of our densities.
-Run this file as a script to print the table in docs/priors.md.
+Run this file as a script to print a table of the outcomes.
 """
 
 import inspect
@@ -452,8 +452,11 @@ def table():
     return "\n".join(lines)
 
 
-def test_the_manual_has_the_table():
-    assert table() in (Path(__file__).parents[2] / "docs/priors.md").read_text(encoding="utf-8")
+def test_the_manual_names_the_refused_distributions():
+    rows = [line.strip("| ").split(" | ") for line in table().splitlines()]
+    refused = [f"- {library}: {names}" for library, ordinary, _, names in rows if ordinary == "refused"]
+    page = (Path(__file__).parents[2] / "docs/priors.md").read_text(encoding="utf-8")
+    assert page.splitlines()[-3:] == refused
 
 
 if __name__ == "__main__":

@@ -3,7 +3,8 @@
 Each of m particles widens that covariance by the share d/m along the line from the mean to itself. So it
 leaves its place faster than others arrive there, and the population contracts. A diffusive move that keeps
 the correlation ρ with its start leaves the variance too small by the share (d/m) ρ² ln(1/ρ²) / (1 − ρ²). That
-runs from d/m for short moves to 0 for moves that forget. docs/samplers.md has the measurements.
+runs from d/m for short moves to 0 for moves that forget.
+The estimate is no correction, and it misses the bias of very short chains of independent proposals.
 """
 
 import jax.numpy as jnp
