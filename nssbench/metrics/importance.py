@@ -9,6 +9,8 @@ from nssbench.metrics.weights import kish_ess
 
 # Weights have no variance above a Pareto k of 0.5, and even smoothing fails above 0.7 (Vehtari et al. 2024).
 FINITE_VARIANCE_K, MAX_PARETO_K = 0.5, 0.7
+# With fewer effective draws, the error of ln Z is itself unreliable.
+MIN_IMPORTANCE_ESS = 100
 # Where the largest log ratios agree this well, their tail is rounding.
 FLAT_TAIL_NATS = 0.01
 

@@ -350,6 +350,11 @@ class Prepared(NamedTuple):
         try:
             if isinstance(result, PluginResult):
                 claims, result.claims = result.claims, {}
+                # A built-in sampler offers an EUBO unasked, so a target that allows none is no cause to warn.
+                if not (self.target.reference or isinstance(self.sampler, Plugin)):
+                    claims = {
+                        name: each for name, each in claims.items() if not name.startswith("reference_")
+                    }
                 score_claims(result, claims, self.target, self.scorer.density, result.num_dropped)
             analyse(result, self.scorer, is_run=True)
         except Exception as error:

@@ -68,7 +68,7 @@ def analyse_again(result: Result, scorer: Scorer, record: RunRecord) -> None:
     if SAMPLING_STATUS in result.diagnostics:
         result.status = result.diagnostics[SAMPLING_STATUS]
         undone.add("analysis_failed")
-    kept = bounds.OF_OWN_DRAWS if "importance_log_z" in result.diagnostics else ()
+    kept = bounds.OF_OWN_DRAWS if {"importance_log_z", "elbo_error"} & result.diagnostics.keys() else ()
     result.metrics = {name: result.metrics[name] for name in kept if name in result.metrics}
     result.warnings = [each for each in record.warnings if not (each.code in undone or bounds.is_its(each))]
     analyse(result, scorer, record.kind == "run", bounds.has_same_draws(result, scorer.target))

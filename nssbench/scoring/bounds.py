@@ -6,6 +6,8 @@ A scored file and a plug-in sampler may both give these claims:
 - `reference_log_q` or `reference_path_log_weights`, at our reference draws, for the EUBO and the forward ESS;
 - `log_density`, at their samples, which is checked against ours.
 
+Our own flows have worked out ln p − ln q already, and give it as `log_ratios` and `reference_log_ratios`.
+
 `score_claims` takes them in once, while the sampler is at hand. `score_bounds` does what needs the truth, and
 can do it again for a stored result.
 """
@@ -31,7 +33,6 @@ from nssbench.scoring.scorer import exported_reference
 from nssbench.store.records import RunRecord
 from nssbench.targets.target import Target, Truth
 
-MIN_IMPORTANCE_ESS = 100
 ROWS_SPOT_CHECKED = 2000
 ROWS_CHECKED_FOR_COPIES = 5000
 MAX_SHARE_OF_COPIES = 0.1
@@ -92,6 +93,8 @@ def score_claims(
     if "log_q" in claims:
         ours = claims["our_log_density"] if "our_log_density" in claims else density(result.samples)
         _score_own_draws(result, ours - claims["log_q"], num_dropped)
+    elif "log_ratios" in claims:
+        _score_own_draws(result, claims["log_ratios"], num_dropped)
     elif "path_log_weights" in claims:
         if keys := _score_own_draws(result, claims["path_log_weights"], num_dropped):
             result.diagnostics["path_bounds"] = keys
@@ -102,10 +105,10 @@ def score_claims(
         with _sparing(result, "reference_log_q"):
             reference, log_q = _at_reference(claims, "reference_log_q", target, impossible=np.inf)
             _keep_ratios(result, "reference_log_q", reference, density(reference) - log_q)
-    elif "reference_path_log_weights" in claims:
-        with _sparing(result, "reference_path_log_weights"):
-            reference, ratios = _at_reference(claims, "reference_path_log_weights", target, -np.inf)
-            _keep_ratios(result, "reference_path_log_weights", reference, ratios)
+    else:
+        for name in claims.keys() & {"reference_path_log_weights", "reference_log_ratios"}:
+            with _sparing(result, name):
+                _keep_ratios(result, name, *_at_reference(claims, name, target, -np.inf))
 
 
 def score_bounds(result: Result, target: Target, has_same_draws: bool = True) -> None:
@@ -203,7 +206,7 @@ def _score_own_draws(result: Result, log_ratios: np.ndarray, num_dropped: int) -
         result.log_z, result.log_z_error = log_z
     else:
         metrics["importance_log_z"] = log_z.value
-    if result.ess < MIN_IMPORTANCE_ESS:
+    if result.ess < importance.MIN_IMPORTANCE_ESS:
         text = f"The importance-sampled ln Z has an ESS of {result.ess:.1f}, so its error is unreliable."
         _warn(result, "low_importance_ess", text)
     _check_tail(result, log_ratios)

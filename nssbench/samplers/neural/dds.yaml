@@ -1,0 +1,17 @@
+_target_: nssbench.samplers.neural.diffusions.DDS
+_about_:
+  summary: The denoising diffusion sampler
+  label: DDS
+  colour: "#44AA99"
+  marker: ">"
+preset: default  # or paper, for the published sizes; it sets each size that is null
+num_iterations: null
+batch_size: null
+width: null  # of the networks' two hidden layers
+learning_rate: null
+num_steps: null  # of a path
+objective: kl  # or log_variance
+num_draws: 10000  # after training
+reweight: true  # false gives the draws equal weights, as the papers score them
+num_gaussians: 32  # that fit the start
+num_start_iterations: 1000  # with 0 the start has the prior's centre and spread
