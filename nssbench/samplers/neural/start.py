@@ -19,8 +19,9 @@ MAX_DENSE = 128
 FIRST_WIDTH = 0.05
 # The share of a whole natural-gradient step, and the largest relative change of the factor in one step.
 RATE, MAX_CHANGE = 0.4, 0.5
-# A mean's longest step grows while it keeps its direction, and shrinks when it turns back.
-GROWTH, SHRINKAGE, MIN_REACH, MAX_REACH = 1.5, 0.5, 0.1, 1e6
+# While a mean climbs, it keeps this share of its last step, which takes it along a curved ridge, and its step
+# may grow by this factor. Once it has overshot, both numbers are the brake.
+MOMENTUM, GROWTH, BRAKE = 0.95, 1.5, 0.5
 # No draw counts for more than this multiple of the typical one.
 MAX_PULL = 10.0
 # The weight of an iteration in a mean's running log density.
@@ -35,16 +36,14 @@ class Fit(NamedTuple):
     Attributes:
         factor: That of their covariance.
         heights: The running mean of the log density at their draws.
-        headings: The last gradient of each mean.
-        reaches: The longest step that each may take, in standard deviations.
+        steps: The last step of each mean, in standard deviations.
         frame: The Gaussian that covers them. Before the first step it has the prior's centre and spread.
     """
 
     means: Array
     factor: Array
     heights: Array
-    headings: Array
-    reaches: Array
+    steps: Array
     frame: Frame
 
 
@@ -58,7 +57,7 @@ def first_fit(draws: Points, count: int) -> Fit:
     frame = Frame(centre, factor, jnp.ones_like(centre), draws.log_likelihood.max())
     heights = starts.log_prior + starts.log_likelihood
     means = starts.position
-    return Fit(means, FIRST_WIDTH * factor, heights, jnp.zeros_like(means), jnp.ones_like(heights), frame)
+    return Fit(means, FIRST_WIDTH * factor, heights, jnp.zeros_like(means), frame)
 
 
 def improve(key: Array, fit: Fit, model: Model, progress: Array) -> tuple[Fit, Array]:
@@ -84,16 +83,15 @@ def improve(key: Array, fit: Fit, model: Model, progress: Array) -> tuple[Fit, A
     # Less the Gaussian's own score, these vanish where the fit is exact. A draw with no density repels.
     ahead, behind = jnp.where(is_finite.reshape(-1, 1), point.score + point.z, -point.z).reshape(2, count, -1)
     headings = (ahead + behind) / 2
-    is_steady = jnp.sum(headings * fit.headings, 1) >= 0
-    lengths = rate * _lengths(headings)
-    reaches = jnp.minimum(fit.reaches, lengths) * jnp.where(is_steady, GROWTH, SHRINKAGE)
-    reaches = jnp.clip(reaches, MIN_REACH, MAX_REACH)
-    steps = rate * headings * jnp.minimum(1, reaches / lengths)[:, None]
+    is_steady = jnp.sum(headings * fit.steps, 1) >= 0
+    steps = rate * headings + jnp.where(is_steady, MOMENTUM, BRAKE)[:, None] * fit.steps
+    reaches = jnp.maximum(_lengths(fit.steps) * jnp.where(is_steady, GROWTH, BRAKE), 1)
+    steps *= jnp.minimum(1, reaches / _lengths(steps))[:, None]
     means = own._replace(centre=fit.means).position(steps)
 
-    factor = _reshaped(fit.factor, (ahead - behind) / 2, noise, is_kept | (progress < 0.5), rate)
+    factor = _reshaped(fit.factor, (ahead - behind) / 2, noise, is_kept | (progress < 0.3), rate)
     frame = _covering(means, factor, is_kept, heights.max())
-    return Fit(means, factor, heights, headings, reaches, frame), point.log_likelihood
+    return Fit(means, factor, heights, steps, frame), point.log_likelihood
 
 
 def _reshaped(factor: Array, pulls: Array, noise: Array, counts: Array, rate: Array) -> Array:
