@@ -219,6 +219,9 @@ def test_every_gradient_sampler_finds_the_posterior(name):
     sizes = {"num_live": 100, "num_delete": 50, "num_particles": 300, "num_draws": 400, "num_warmup": 100}
     sizes |= {"steps_per_dimension": 4, "max_rounds": 2}
     settings = {key: size for key, size in sizes.items() if catalog.entry("sampler", name).defaults.get(key)}
+    settings |= (
+        {"planned_evals": 30_000} if "num_iterations" in catalog.entry("sampler", name).defaults else {}
+    )
     result = nssbench.run(Target(SQUARE, torch_likelihood(Peak())), name, **settings)
     assert 0 < result.gradient_evals <= result.likelihood_evals
     error = PEAK.std() / np.sqrt(result.ess)

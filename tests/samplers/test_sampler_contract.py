@@ -34,6 +34,18 @@ OWN_SIZES = {
     "smc_waste_free": {"num_steps": 2},
     "slice": {"num_chains": 4, "num_draws": 4000},
 }
+TRAINING = {
+    "num_iterations": 150,
+    "batch_size": 16,
+    "width": 8,
+    "num_start_iterations": 50,
+    "num_gaussians": 8,
+}
+NEURAL = {name: {"num_layers": 2} for name in ("flow_vi", "fab")}
+NEURAL |= {name: {"num_steps": 4} for name in ("pis", "dds", "cmcd", "scld")}
+OWN_SIZES |= {name: TRAINING | sizes for name, sizes in NEURAL.items()}
+# The neural samplers share their loop, and each takes long to compile.
+SLOW = ("fab", "pis", "dds", "cmcd")
 SIGMAS = 4
 
 # A normal mean seen once, and a Poisson rate. Without its Jacobian the rate's mean is low by 0.45 sd.
@@ -65,8 +77,11 @@ PRIOR = tfd.JointDistributionNamed(
 TARGET = nssbench.Target(PRIOR, log_likelihood)
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
-every_sampler = pytest.mark.parametrize("name", SAMPLERS)
-on_our_driver = pytest.mark.parametrize("name", [n for n in SAMPLERS if load_sampler(n, {}).has_checkpoints])
+CASES = {name: pytest.param(name, marks=pytest.mark.slow if name in SLOW else ()) for name in SAMPLERS}
+every_sampler = pytest.mark.parametrize("name", CASES.values())
+on_our_driver = pytest.mark.parametrize(
+    "name", [CASES[n] for n in CASES if load_sampler(n, {}).has_checkpoints]
+)
 
 
 def run(name, seed=0, **options):
@@ -192,10 +207,14 @@ def test_a_raised_budget_goes_on_to_the_result_of_an_unbroken_run(name, tmp_path
         assert partial.status == "budget"
     seconds = read_summary(path).spent.seconds
     resumed = run(name, checkpoint=path)
-    assert (resumes[0], resumes[2]) == (0, partial.likelihood_evals)
-    assert resumed.seconds.sampling >= seconds
-    for field in ("samples", "log_weights", "log_z", "log_z_error", "likelihood_evals", "diagnostics"):
+    assert (resumes[0], resumes[2]) == (
+        0,
+        partial.diagnostics.get("training_evals", partial.likelihood_evals),
+    )
+    assert resumed.diagnostics.get("training_seconds", resumed.seconds.sampling) >= seconds
+    for field in ("samples", "log_weights", "log_z", "log_z_error", "likelihood_evals"):
         np.testing.assert_equal(getattr(resumed, field), getattr(unbroken, field))
+    np.testing.assert_equal(*(each.diagnostics | {"training_seconds": 0} for each in (resumed, unbroken)))
 
 
 @on_our_driver

@@ -67,12 +67,12 @@ class DDS(Diffusion):
 class CMCD(Diffusion):
     """Controlled Monte Carlo diffusion (Vargas et al. 2024): annealed Langevin steps in both directions.
 
-    The densities are start^(1 − β) p^β. The control is added to the forward drift, and taken off the backward.
+    The densities are start^(1 − β) p^β. The control is added going forwards, and taken off going back.
     """
 
     through_score = True
     presets: ClassVar[dict[str, dict[str, Any]]] = Diffusion.presets | {
-        "default": Diffusion.presets["default"] | {"num_iterations": 7000}
+        "default": Diffusion.presets["default"] | {"num_iterations": 10_000}
     }
 
     def learned(self, dimension: int) -> dict[str, tuple[int, ...]]:

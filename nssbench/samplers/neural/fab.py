@@ -30,7 +30,7 @@ class Particles(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """The buffer, with the flow's density when each weight was last set, and the HMC step at each temperature."""
+    """The buffer, of points and the ln q that their weights rest on, and each temperature's HMC step."""
 
     buffer: Buffer
     log_steps: Array
@@ -111,7 +111,7 @@ class FAB(FlowSampler):
     def _anneal(
         self, key: Array, flow: Flow, log_steps: Array, space: Whitened
     ) -> tuple[Draws, Particles, Array, Array]:
-        """The flow's own draws, where they end, their weights under p²/q, and the tuning of each step size."""
+        """The flow's own draws, where they end, their weights under p²/q, and the tuning of each step."""
         noise_key, moves_key = jax.random.split(key)
         # The densities are q (p/q)^power, and the power rises evenly from 0 to 2.
         rise = 2 / (self.num_temperatures + 1)

@@ -19,7 +19,7 @@ class FlowVI(FlowSampler):
             "num_iterations": 20_000,
             "batch_size": 128,
             "width": 64,
-            "learning_rate": 2e-3,
+            "learning_rate": 3e-3,
             "num_layers": 8,
         },
         "paper": {"num_iterations": 2500, "batch_size": 2000},

@@ -4,6 +4,7 @@ A path has the nodes z₀ … z_K, and its weight is p(z_K) ∏ backward(z_{k−
 start(z₀) ∏ forward(z_{k+1} | z_k). The mean of that is Z for any kernels, trained or not.
 """
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
@@ -55,10 +56,10 @@ class Diffusion(Neural):
     draws_need_gradient = True
     presets: ClassVar[dict[str, dict[str, Any]]] = {
         "default": {
-            "num_iterations": 10_000,
+            "num_iterations": 15_000,
             "batch_size": 64,
             "width": 64,
-            "learning_rate": 3e-3,
+            "learning_rate": 4e-3,
             "num_steps": 32,
         },
         "paper": {"num_iterations": 40_000, "batch_size": 2000, "num_steps": 128},
@@ -122,15 +123,44 @@ class Diffusion(Neural):
             draws, _ = Paths.of(self, parameters, space).draw(key, self.batch_size)
             return self.loss(softened(draws.log_weights)), draws
 
-        def on_fixed_paths(parameters: Parameters) -> tuple[Array, Draws]:
-            draws, points = Paths.of(self, learner.parameters, space).draw(key, self.batch_size)
-            paths = Paths.of(self, parameters, space)
-            log_weights = points.log_density[-1] - paths.start.log_prob(points.z[0]) + paths.log_ratio(points)
-            return self.loss(softened(log_weights)), draws
+        if self.objective == "kl":
+            gradient, draws = jax.grad(through_paths, has_aux=True)(learner.parameters)
+            return self.descend(learner, gradient), draws
+        draws, points = Paths.of(self, learner.parameters, space).draw(key, self.batch_size)
 
-        loss = through_paths if self.objective == "kl" else on_fixed_paths
-        gradient, draws = jax.grad(loss, has_aux=True)(learner.parameters)
-        return self.descend(learner, gradient), draws
+        def log_densities(parameters: Parameters) -> tuple[Array, Array]:
+            paths = Paths.of(self, parameters, space)
+            backward, forward = paths.log_kernels(points)
+            return (points.log_density[-1] + backward)[None], (paths.start.log_prob(points.z[0]) + forward)[
+                None
+            ]
+
+        return self.learn_from_fixed_paths(learner, log_densities)[0], draws
+
+    def learn_from_fixed_paths(
+        self, learner: Learner, log_densities: Callable[[Parameters], tuple[Array, Array]], num_stale: int = 0
+    ) -> tuple[Learner, Array]:
+        """Takes a step on paths that do not move with the parameters, and returns their log weights too.
+
+        The control follows the `loss`. The start and the schedule follow the ELBO, by its score-function
+        gradient, since under the log-variance the noise grows without bound.
+
+        Args:
+            learner: What is trained.
+            log_densities: Gives those of the backward and the forward process, with a row for each batch.
+            num_stale: The first so many of each batch were drawn under earlier parameters.
+        """
+        (backward, forward), pull_back = jax.vjp(log_densities, learner.parameters)
+        log_weights, soften = jax.vjp(softened, backward - forward)
+        (slopes,) = soften(jax.vmap(jax.grad(self.loss))(log_weights))
+        (gradient,) = pull_back((slopes, -slopes))
+
+        is_fresh = jnp.broadcast_to(jnp.arange(self.batch_size) >= num_stale, log_weights.shape)
+        shares = is_fresh.astype(log_weights.dtype) / (self.batch_size - num_stale)
+        advantages = shares * (log_weights - jnp.sum(shares * log_weights, 1, keepdims=True))
+        (slopes,) = soften(shares)
+        (of_elbo,) = pull_back((-slopes, slopes - advantages))
+        return self.descend(learner, gradient._replace(learned=of_elbo.learned)), backward - forward
 
     def draw(self, key: Array, learner: Learner, space: Whitened, size: int) -> Draws:
         return Paths.of(self, learner.parameters, space).draw(key, size)[0]
@@ -215,8 +245,8 @@ class Paths(NamedTuple):
         points = jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), first, points)
         return last, order * terms.sum(0), points
 
-    def log_ratio(self, points: Point) -> Array:
-        """The same log ratio for given paths, at all their nodes at once and with no call."""
+    def log_kernels(self, points: Point) -> tuple[Array, Array]:
+        """The logs of given paths' backward and forward kernels, at all nodes at once and with no call."""
 
         def terms(node: Schedule, point: Point, before: Array, after: Array) -> tuple[Array, Array]:
             forward, backward = self.kernels(node, point)
@@ -225,7 +255,7 @@ class Paths(NamedTuple):
         backward, forward = jax.vmap(terms)(
             self.nodes, points, jnp.roll(points.z, 1, 0), jnp.roll(points.z, -1, 0)
         )
-        return jnp.sum(backward[1:] - forward[:-1], 0)
+        return backward[1:].sum(0), forward[:-1].sum(0)
 
     def _evaluate(self, z: Array) -> Point:
         return self.space.evaluate(z, self.diffusion.through_score)

@@ -46,7 +46,7 @@ def of_independent_draws(draws: Draws, level: float, reweight: bool, claim: str)
 
 
 def of_populations(draws: Draws, level: float, reweight: bool) -> PluginResult:
-    """Returns the samples, ln Z and ELBO of batches that were resampled, and so are independent only as wholes."""
+    """Returns the samples, ln Z and ELBO of resampled batches, which are independent only as wholes."""
     result, _ = _samples(draws, level, reweight)
     if not np.isfinite(result.ess):
         return result
@@ -66,8 +66,8 @@ def of_populations(draws: Draws, level: float, reweight: bool) -> PluginResult:
     result.ess = min(result.ess, count / max(variance, 1 / size))
     if 1 / (1 + variance) < MIN_BATCH_ESS or result.ess < importance.MIN_IMPORTANCE_ESS:
         text = (
-            f"The {count} populations disagree as if ln Z had an ESS of {result.ess:.1f}, so it is likely too "
-            "low and its error too small. Train for longer, or raise num_draws."
+            f"The {count} populations disagree as if ln Z had an ESS of {result.ess:.1f}, so it is likely "
+            "too low and its error too small. Train for longer, or raise num_draws."
         )
         result.warnings.append(Notice("low_importance_ess", text))
     return result

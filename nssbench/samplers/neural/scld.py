@@ -15,7 +15,7 @@ from nssbench.samplers.neural.diffusions import CMCD
 from nssbench.samplers.neural.paths import Parameters, Paths, Schedule
 from nssbench.samplers.neural.replay import Buffer
 from nssbench.samplers.neural.report import Draws
-from nssbench.samplers.neural.sampler import Learner, softened
+from nssbench.samplers.neural.sampler import Learner
 from nssbench.samplers.neural.whitening import Point, Whitened
 
 # The particles are resampled when their effective share falls below this.
@@ -55,7 +55,7 @@ class SCLD(CMCD):
     num_pieces: PositiveInt
     num_leapfrog: PositiveInt
     presets: ClassVar[dict[str, dict[str, Any]]] = {
-        "default": CMCD.presets["default"] | {"num_iterations": 5000, "num_pieces": 4, "num_leapfrog": 4},
+        "default": CMCD.presets["default"] | {"num_iterations": 12_000, "num_pieces": 4, "num_leapfrog": 4},
         "paper": CMCD.presets["paper"] | {"num_iterations": 8000, "num_leapfrog": 10},
     }
 
@@ -96,23 +96,22 @@ class SCLD(CMCD):
             lambda old, new: jnp.concatenate([old, new[:, :, half:]], 2), _swap(replayed), sweep.points
         )
 
-        def loss(parameters: Parameters) -> tuple[Array, Array]:
+        is_empty = jnp.pad(priorities == -jnp.inf, ((0, 0), (0, self.batch_size - half)))
+
+        def log_densities(parameters: Parameters) -> tuple[Array, Array]:
             paths = Paths.of(self, parameters, space)
 
-            def weigh(nodes: Schedule, points: Point) -> Array:
+            def of_piece(nodes: Schedule, points: Point) -> tuple[Array, Array]:
                 piece = paths._replace(nodes=nodes)
-                return self._gain(piece, points) + piece.log_ratio(points)
+                (backward, forward), (first, last) = piece.log_kernels(points), self._at_ends(piece, points)
+                return last + backward, first + forward
 
-            log_weights = jax.vmap(weigh)(self._pieces(paths), points)
-            is_filled = jnp.pad(
-                priorities > -jnp.inf, ((0, 0), (0, self.batch_size - half)), constant_values=True
-            )
-            log_weights = jnp.where(is_filled, log_weights, -jnp.inf)
-            return jax.vmap(self.loss)(softened(log_weights)).sum(), log_weights[:, :half]
+            backward, forward = jax.vmap(of_piece)(self._pieces(paths), points)
+            return jnp.where(is_empty, -jnp.inf, backward), forward
 
-        gradient, log_weights = jax.grad(loss, has_aux=True)(learner.parameters)
-        memory = Memory(buffer.reweighted(index, log_weights), log_steps + sweep.tuning)
-        return self.descend(learner, gradient)._replace(memory=memory), draws
+        learner, log_weights = self.learn_from_fixed_paths(learner, log_densities, num_stale=half)
+        memory = Memory(buffer.reweighted(index, log_weights[:, :half]), log_steps + sweep.tuning)
+        return learner._replace(memory=memory), draws
 
     def draw(self, key: Array, learner: Learner, space: Whitened, size: int) -> Draws:
         return self._sweep(key, learner, space, size)[0]
@@ -129,7 +128,8 @@ class SCLD(CMCD):
             walk_key, resampling_key, move_key = jax.random.split(key, 3)
             piece = paths._replace(nodes=nodes)
             point, log_ratio, points = piece.walk(walk_key, point)
-            gains = self._gain(piece, points) + log_ratio
+            before, after = self._at_ends(piece, points)
+            gains = after - before + log_ratio
             gains = jnp.where(jnp.isnan(gains), -jnp.inf, gains)
             shares = jax.nn.softmax(log_weights)
             elbo = jnp.sum(shares * gains, where=shares > 0)
@@ -160,12 +160,9 @@ class SCLD(CMCD):
 
         return {name: cut(values) for name, values in paths.nodes.items()}
 
-    def _gain(self, piece: Paths, points: Point) -> Array:
-        """The log of the density at a piece's last node over that at its first."""
-        first, last = (
-            self._annealed(piece.node(end), Point(*(rows[end] for rows in points))) for end in (0, -1)
-        )
-        return last - first
+    def _at_ends(self, piece: Paths, points: Point) -> list[Array]:
+        """The annealed log density at a piece's first node, and at its last."""
+        return [self._annealed(piece.node(end), Point(*(rows[end] for rows in points))) for end in (0, -1)]
 
     def _annealed(self, node: Schedule, point: Point) -> Array:
         beta, log_start = node["beta"], self.start(node).log_prob(point.z)
