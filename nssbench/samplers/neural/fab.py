@@ -50,13 +50,15 @@ class FAB(FlowSampler):
     num_replays: PositiveInt
     presets: ClassVar[dict[str, dict[str, Any]]] = {
         "default": {
-            "num_iterations": 3000,
+            "num_iterations": 5000,
             "batch_size": 128,
             "width": 64,
-            "learning_rate": 2e-3,
+            "learning_rate": 3e-3,
             "num_layers": 8,
-        }
-        | {"num_temperatures": 3, "num_leapfrog": 3, "num_replays": 6},
+            "num_temperatures": 3,
+            "num_leapfrog": 3,
+            "num_replays": 6,
+        },
         "paper": {"num_iterations": 3000, "batch_size": 2000, "num_temperatures": 12, "num_leapfrog": 10},
     }
 
@@ -88,7 +90,13 @@ class FAB(FlowSampler):
         )
         buffer = buffer.add(entries, log_weights[None])
 
-        index = buffer.choose(replay_key, self.num_replays * self.batch_size)
+        # A light draw is never replayed, so only this sweep can notice that the flow has since lost its mode.
+        size = self.num_replays * self.batch_size
+        swept = jnp.zeros((1, 1), int), (buffer.count % BUFFER_LENGTH * size + jnp.arange(size))[None]
+        (z, _), _ = buffer.take(swept)
+        buffer = _corrected(buffer, swept, learner.parameters.log_prob(z[0])[None])
+
+        index = buffer.choose(replay_key, size)
         (z, old_log_q), old_weights = buffer.take(index)
         # The heaviest come first, so each batch takes every nth.
         batches = jax.tree.map(
@@ -96,10 +104,7 @@ class FAB(FlowSampler):
             (z, old_log_q, jnp.isfinite(old_weights)),
         )
         learner, log_q = jax.lax.scan(self._replay, learner._replace(memory=()), batches)
-        log_q = log_q.T.reshape(1, -1)
-        rows, densities = buffer.entries
-        buffer = buffer._replace(entries=(rows, densities.at[index].set(log_q, unique_indices=True)))
-        buffer = buffer.reweighted(index, old_weights + old_log_q - log_q)
+        buffer = _corrected(buffer, index, log_q.T.reshape(1, -1))
         return learner._replace(memory=Memory(buffer, log_steps + tuning)), draws
 
     def _replay(self, learner: Learner, batch: tuple[Array, Array, Array]) -> tuple[Learner, Array]:
@@ -144,3 +149,10 @@ class FAB(FlowSampler):
             rise * (log_ratio(first) + log_ratios.sum(0)),
             tuning,
         )
+
+
+def _corrected(buffer: Buffer, index: tuple[Array, Array], log_q: Array) -> Buffer:
+    """The buffer with some weights brought up to date with the flow, as they are proportional to 1/q."""
+    (rows, densities), ((_, old_log_q), log_weights) = buffer.entries, buffer.take(index)
+    buffer = buffer._replace(entries=(rows, densities.at[index].set(log_q, unique_indices=True)))
+    return buffer.reweighted(index, log_weights + old_log_q - log_q)
