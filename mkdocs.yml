@@ -85,6 +85,7 @@ nav:
       - How the baselines tune themselves: baselines.md
       - nss_plus: nss_plus.md
       - Parallel tempering: parallel_tempering.md
+      - Neural samplers: neural.md
       - Other libraries: peers.md
       - Benchmarks: benchmarks.md
   - Running:

@@ -45,7 +45,7 @@ NEURAL = {name: {"num_layers": 2} for name in ("flow_vi", "fab")}
 NEURAL |= {name: {"num_steps": 4} for name in ("pis", "dds", "cmcd", "scld")}
 OWN_SIZES |= {name: TRAINING | sizes for name, sizes in NEURAL.items()}
 # The neural samplers share their loop, and each takes long to compile.
-SLOW = ("fab", "pis", "dds", "cmcd")
+SLOW = ("fab", "pis", "dds", "cmcd", "scld")
 SIGMAS = 4
 
 # A normal mean seen once, and a Poisson rate. Without its Jacobian the rate's mean is low by 0.45 sd.
@@ -115,7 +115,11 @@ def assert_well_formed(result):
 @every_sampler
 def test_the_result_is_well_formed(name):
     result = first_run(name)
-    assert (result.status, result.warnings) == ("ok", [])
+    # A toy network has Gaussian tails, and that of the rate's coordinate is exponential.
+    warnings = [
+        each for each in result.warnings if not (name in NEURAL and each.code == "heavy_tailed_weights")
+    ]
+    assert (result.status, warnings) == ("ok", [])
     assert_well_formed(result)
     assert (result.gradient_evals > 0) == (load_sampler(name, {}).needs_gradient or name == "nss_plus")
     assert result.settings.keys() == catalog.entry("sampler", name).defaults.keys()

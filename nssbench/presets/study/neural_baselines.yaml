@@ -29,7 +29,7 @@ runs:
     costly_metrics: true
     seeds: 3
   - <<: *up_to_64_dimensions
-    sampler: [nss_plus]
+    sampler: [nss_plus, flow_vi, fab, pis, dds, cmcd, scld]
     planned_evals: null
 
   - &above_64_dimensions
@@ -43,5 +43,5 @@ runs:
     costly_metrics: true
     seeds: 3
   - <<: *above_64_dimensions
-    sampler: [nss_plus]
+    sampler: [nss_plus, flow_vi, cmcd]
     planned_evals: null

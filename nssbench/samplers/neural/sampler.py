@@ -200,6 +200,9 @@ class Neural(Sampler):
             batches.append(jax.device_get(draw(draws_key, np.int32(index), *arguments)))
             control.progress(evals)
         seconds, drawn = time.perf_counter() - started, len(batches) * size * self.evals_per_draw
+        if (saved := control.checkpoint) and trace.finished and len(batches) < count:
+            # The driver saves only a stage that it was made to break off.
+            saved.update(lambda: saved.stages[-1], is_finished=True, is_out_of_budget=True)
 
         result = self.summarise(Draws(*map(np.stack, zip(*batches, strict=True))), float(space.frame.level))
         if result.claims and (weigh := report.at_reference(self, reference_key, *arguments, model)):
@@ -211,6 +214,7 @@ class Neural(Sampler):
         result.arrays["learning_curve"] = self._learning_curve(trace.outputs)
         result.diagnostics["nan_evals"] += trace.counts["nan_evals"]
         result.diagnostics |= {"training_seconds": trace.seconds, "training_evals": trained}
+        result.diagnostics["device_calls"] = trace.counts["device_calls"] + len(batches)
         return result
 
     def summarise(self, draws: Draws, level: float) -> report.PluginResult:

@@ -21,7 +21,8 @@ MEAN, WIDTH, WALL, COUNT, SIGMAS = np.float32([0.3, 0.1]), 0.7, 0.1, 40_000, 4
 
 
 def space_of(log_density):
-    return Whitened(Model(2, np.dtype("float32"), None, lambda x: jnp.float32(0), log_density), FRAME)
+    functions = map(jax.tree_util.Partial, [lambda x: jnp.float32(0), log_density, lambda x: x])
+    return Whitened(Model(2, np.dtype("float32"), None, *functions), FRAME)
 
 
 def gaussian(x):
@@ -40,6 +41,7 @@ def at_random(name, space, key):
 
 
 def assert_mean_is(expected, values):
+    values = values.astype(float)
     error = stats.sem(values)
     assert error < 0.01 * expected
     assert values.mean() == pytest.approx(expected, abs=SIGMAS * error)
