@@ -46,8 +46,8 @@ their defaults? `python benchmarks/call_race.py` runs the race, and writes this 
 
 [![The error of ln Z against likelihood calls, on ten targets](call_race.png)](call_race.png)
 
-A small mark is one seed's miss of the true ln Z. A large one is a side's mean calls, and the error that
-its legend names.
+A small mark is one seed's miss of the true ln Z, drawn at 0.001 if it is less. A large one is a side's mean
+calls, and the error that its legend names.
 
 ## The method
 
@@ -182,7 +182,7 @@ def summary_label(runs):
 
 
 def draw_figure(out):
-    figure, grid = plt.subplots(2, 5, figsize=(15, 6), layout="constrained")
+    figure, grid = plt.subplots(5, 2, figsize=(6.4, 12), layout="constrained")
     for axes, (name, (rival, _)) in zip(grid.flat, RACES.items(), strict=True):
         axes.set(title=name, xscale="log", yscale="log", xlim=(1e3, 1e7), ylim=(1e-3, 5))
         for sampler in (rival, OURS):
@@ -196,10 +196,6 @@ def draw_figure(out):
                 axes.legend(loc="upper center", fontsize="small")
     figure.supxlabel("likelihood calls")
     figure.supylabel("error of ln Z")
-    figure.suptitle(
-        "Small marks: each seed's miss of the true ln Z, drawn at 0.001 if it is less. "
-        "Large marks: the mean calls, and the error that the legend names."
-    )
     figure.savefig(out / "call_race.png", dpi=110)
 
 

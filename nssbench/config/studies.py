@@ -103,6 +103,8 @@ def load_study(name: str, profile: str, **host_options: Any) -> StudyPlan:
             _check_measurement(spec.measurement)
             folder, reduced = f"{RUNS_FOLDER}/{spec.name}", _changes(full, cell)
             measurements.append(MeasurementPlan(name=cell["measurement"], folder=folder, reduced=reduced))
+    # A key that is left out keeps the manifests of earlier releases, and so their figures, up to date.
+    board: dict[str, Any] = {"board": True} if config.get("board") else {}
     manifest = Manifest(
         study=name,
         summary=catalog.summary("study", name),
@@ -112,7 +114,7 @@ def load_study(name: str, profile: str, **host_options: Any) -> StudyPlan:
         cells=cells,
         measurements=measurements,
         paper_measurements=len(all_measurements),
-        **({"board": True} if config.get("board") else {}),
+        **board,
     )
     return StudyPlan(specs, manifest)
 

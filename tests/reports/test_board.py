@@ -14,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nssbench.config import catalog, studies
+from nssbench.reports.board.figures import targets_solved
 from nssbench.reports.board.findings import cautions, findings
 from nssbench.reports.board.standings import Entrant, Outcome, standings_of
 from nssbench.reports.report import write_reports
@@ -31,7 +32,14 @@ def record(plan, seed, miss, **changes):
     names = plan.model_dump(include={"target", "sampler", "labels", "planned_evals", "target_settings"})
     outcome = {"log_z": miss, "truth": {"log_z": 0.0, "error": 0.0}, "log_z_error": abs(miss) + 1e-3}
     calls = {"likelihood_evals": int(0.9 * (plan.planned_evals or 5e6))}
-    return REAL | names | {"seed": seed, "group": str(names)} | outcome | calls | changes
+    return (
+        REAL
+        | names
+        | {"seed": seed, "group": str(names), "settings": {"as_published": False}}
+        | outcome
+        | calls
+        | changes
+    )
 
 
 def cell(sampler, planned, misses, target="dw4", seeds=3, **changes):
@@ -145,6 +153,15 @@ def test_the_opening_follows_the_records(monkeypatch):
         assert part in text
     assert "pis has the smallest error on 3 of 3" in opening(3.0)
     assert "also wrote nss_plus. " in opening(3.0)
+
+
+def test_the_picture_gives_no_credit_for_a_target_without_a_rival():
+    made = board(
+        *(cell("nss", 10**5, [miss] * 3, target) for target, miss in [("a", 0.01), ("b", 1.0), ("c", 0.01)]),
+        *(cell("smc_hmc", 10**6, [0.01] * 3, target) for target in "ab"),
+    )
+    shares = {line.get_label(): [*line.get_ydata()] for line in targets_solved(made).axes[0].lines}
+    assert shares == {"nss": [0.5, 0.5], "smc_hmc": [1.0]}
 
 
 def test_a_row_is_added_to_a_published_board_whose_figures_of_samples_stay(tmp_path, monkeypatch):

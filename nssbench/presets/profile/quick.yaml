@@ -55,8 +55,12 @@ rules:
     set: {skip: true}
 
   # These studies run only when named.
-  - where: {study: [accuracy, ingredients, neural_baselines, two_modes]}
+  - where: {study: [accuracy, ingredients, two_modes]}
     set: {seeds: 3}
+  - where: {study: [neural_baselines]}
+    set: {seeds: 1}
+  - where: {study: [neural_baselines], planned_evals: [10000000]}
+    set: {seeds: 0}
   - where: {study: [neural_baselines, two_modes]}
     set: {max_seconds: 120}
   - where: {study: [accuracy], sampler: [jaxns, dynesty, dynesty_dynamic, nautilus, ultranest_population]}

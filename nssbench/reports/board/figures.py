@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import PercentFormatter
 
 from nssbench.reports.board.findings import entrants_of
 from nssbench.reports.board.standings import CALLS, ERROR, Entrant, Standings, budgets_of, by_sampler, ranked
@@ -21,27 +21,32 @@ GOOD_ERROR = 0.1
 
 
 def targets_solved(board: Sequence[Standings]) -> Figure:
-    """Draws on how many targets each sampler's ranked cell is accurate, against the budget."""
+    """Draws the share of its contested targets on which each sampler is accurate, against the budget."""
     figure, ((panel,),) = sheet.grid(1, 1, 2.7, WIDTH)
-    finished = ranked(entrants_of(board))
-    budgets = [b if b < math.inf else max(each.cost for each in finished) for b in budgets_of(board)]
-    contestants = [[each for standings in board for each in standings.contestants(b)] for b in budgets]
+    contested = [standings for standings in board if standings.contestants(math.inf)[1:]]
+    finished = ranked(entrants_of(contested))
+    budgets = [b if b < math.inf else max(each.cost for each in finished) for b in budgets_of(contested)]
+    *within, tried = (
+        by_sampler(each for standings in contested for each in standings.contestants(budget))
+        for budget in [*budgets, math.inf]
+    )
     looks = _looks(entrants_of(board))
     for place, (name, look) in enumerate(looks.items()):
-        own = [by_sampler(same).get(name, []) for same in contestants]
-        counts = [sum(each.value(ERROR) < GOOD_ERROR for each in ranked(same)) for same in own]
-        # Equal counts would hide each other.
+        # Equal shares would hide each other.
         shift = 1.03 ** (place - len(looks) / 2)
-        if points := [
-            (b * shift, count) for b, count, same in zip(budgets, counts, own, strict=True) if same
-        ]:
+        points = [
+            (budget * shift, sum(e.value(ERROR) < GOOD_ERROR for e in ranked(cells[name])) / len(tried[name]))
+            for budget, cells in zip(budgets, within, strict=True)
+            if name in cells
+        ]
+        if points:
             panel.plot(*np.transpose(points), label=sheet.legend_label(name), clip_on=False, **look)
-    panel.set(xscale="log", xlim=(budgets[0] / 2, budgets[-1] * 2), ylim=(0, len(board)))
-    panel.set(xlabel="Budget of likelihood calls", ylabel=f"Targets solved, of {len(board)}")
-    panel.yaxis.set_major_locator(MaxNLocator(integer=True))
+    panel.set(xscale="log", xlim=(budgets[0] / 2, budgets[-1] * 2), ylim=(0, 1))
+    panel.set(xlabel="Budget of likelihood calls", ylabel="Targets solved")
+    panel.yaxis.set_major_formatter(PercentFormatter(1))
     note = (
         f"A sampler solves a target if its error of ln Z is below {GOOD_ERROR:g} within the budget. "
-        "A target on which it did not run counts as unsolved."
+        f"Its share is of the contested targets on which it ran, which are at most {len(contested)}."
     )
     return sheet.finish(figure, [note])
 

@@ -60,7 +60,8 @@ class Entrant:
     def name(self) -> str:
         """Its sampler and its budget."""
         planned = self.cell.plan.planned_evals
-        return f"{self.sampler} at {show_calls(planned) if planned else 'its defaults'}"
+        sampler = self.sampler + " as published" * any(run.record.is_as_published for run in self.cell.runs)
+        return f"{sampler} at {show_calls(planned) if planned else 'its defaults'}"
 
     @cached_property
     def row(self) -> Row:
@@ -72,7 +73,8 @@ class Entrant:
         """Whether it is ranked, and if not, why."""
         records = [run.record for run in self.cell.runs]
         if not self.cell.plan.folders:
-            return Outcome.SPARED
+            # Only a cell that plans its calls is known beforehand to be too costly.
+            return Outcome.SPARED if self.cell.plan.planned_evals else Outcome.PENDING
         if any(record.status == "budget" for record in records):
             return Outcome.STOPPED
         if any(ERROR.read(record) is None for record in records):
