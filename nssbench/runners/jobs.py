@@ -256,7 +256,8 @@ class RunJob(Job):
         dimension = prepared.model.dimension
         evals = self.options.planned_evals or prepared.sampler.expected_evals(dimension, about["nats"])
         evals = min(evals, self.options.max_evals or evals)
-        seconds = evals * (about["microseconds"] + MICROSECONDS_PER_DIMENSION * dimension) / 1e6
+        own = MICROSECONDS_PER_DIMENSION * dimension + prepared.sampler.own_microseconds()
+        seconds = evals * (about["microseconds"] + own) / 1e6
         return Cost(
             min(seconds, self.options.max_seconds or seconds) + SECONDS_TO_SCORE,
             prepared.sampler.can_batch(prepared.model),

@@ -77,6 +77,10 @@ class Sampler(BaseModel):
             check_gradient_exists(model)
         return self
 
+    def own_microseconds(self) -> float:
+        """Returns roughly what its own work adds to each of the `expected_evals`, where that is much."""
+        return 0.0
+
     def planned(self, model: Model, evals: int) -> Self:
         """Returns these settings sized to finish within `evals` calls. Raises UsageError if they cannot be.
 

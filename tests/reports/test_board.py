@@ -14,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nssbench.config import catalog, studies
+from nssbench.config.components import load_sampler
 from nssbench.reports.board.figures import targets_solved
 from nssbench.reports.board.findings import cautions, findings
 from nssbench.reports.board.standings import Entrant, Outcome, standings_of
@@ -143,7 +144,7 @@ def test_the_opening_follows_the_records(monkeypatch):
     for part in (
         "Within 10⁷ calls, nss_plus has the smallest error on 2 of 3 contested targets and pis on 1.",
         "more than chance on 1 of them",
-        "beats every classical one on 1 of 3 targets: pis on dw4 within 10⁷ calls.",
+        "beats every classical one on 1 of 3 targets: pis on dw4, with 4.5×10⁶ calls against 9×10⁶.",
         "That is more than chance on none.",
         "a median factor of 11, and by 20 on lj13.",
         "also wrote nss_plus, which leads most often.",
@@ -226,5 +227,6 @@ def test_the_profile_spares_cells_by_their_cost_alone_and_reduces_none():
     plan = studies.load_study("neural_baselines", "leaderboard")
     assert {spec.options.max_seconds for spec in plan.specs} == {1200}
     for each in plan.manifest.cells:
-        seconds = (each.planned_evals or 0) * catalog.entry("target", each.target).about["microseconds"] / 1e6
+        calls = each.planned_evals or getattr(load_sampler(each.sampler, {}), "total_evals", 0)
+        seconds = calls * catalog.entry("target", each.target).about["microseconds"] / 1e6
         assert (len(each.folders), each.reduced) == (3 * (seconds <= 100), [])

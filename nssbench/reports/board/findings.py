@@ -15,6 +15,7 @@ from nssbench.reports.board.standings import (
     budgets_of,
     by_sampler,
     ranked,
+    show_calls,
     within,
 )
 from nssbench.reports.estimates import listed, plural, significant
@@ -27,7 +28,6 @@ PAPERS_CALLS = {"flow_vi": 5e6, "fab": 9e8, "pis": 1e10, "dds": 1e10, "cmcd": 1e
 class Duel(NamedTuple):
     """The best neural and the best classical cell on one target, within a budget."""
 
-    budget: float
     neural: Entrant
     classical: Entrant
 
@@ -77,7 +77,8 @@ def _on_neural_samplers(board: Sequence[Standings]) -> str:
         if not (best := min(duels, key=lambda duel: duel.ratio, default=None)):
             continue
         if best.ratio < 1:
-            wins.append(f"{best.neural.sampler} on {standings.title} {within(best.budget).lower()}")
+            calls = " calls against ".join(show_calls(e.value(CALLS)) for e in (best.neural, best.classical))
+            wins.append(f"{best.neural.sampler} on {standings.title}, with {calls}")
             num_clear += best.classical.is_behind(best.neural)
         else:
             losses[standings.title] = best.ratio
@@ -85,7 +86,7 @@ def _on_neural_samplers(board: Sequence[Standings]) -> str:
         return "No neural sampler has yet finished on a target beside a classical one."
     met = plural(len(wins) + len(losses), "target")
     text = f"A neural sampler beats every classical one on {len(wins) or 'none'} of {met}"
-    text += f": {listed(wins)}. That is more than chance on {num_clear or 'none'}." if wins else "."
+    text += f": {'; '.join(wins)}. That is more than chance on {num_clear or 'none'}." if wins else "."
     if losses:
         worst, median = max(losses, key=losses.__getitem__), statistics.median(losses.values())
         text += (
@@ -100,7 +101,7 @@ def _duel(standings: Standings, budget: float) -> Duel | None:
         next((each for each in standings.ranking(budget) if each.family == family), None)
         for family in ("neural", "classical")
     )
-    return Duel(budget, neural, classical) if neural and classical else None
+    return Duel(neural, classical) if neural and classical else None
 
 
 def _on_authors(board: Sequence[Standings]) -> str:
@@ -118,16 +119,16 @@ def _on_authors(board: Sequence[Standings]) -> str:
 
 def _on_training(board: Sequence[Standings]) -> str:
     shares = {
-        name: PAPERS_CALLS[same[0].cell.plan.sampler] / calls
-        for name, same in by_sampler(entrants_of(board)).items()
-        if same[0].cell.plan.sampler in PAPERS_CALLS and (calls := usual_calls(same))
+        name: PAPERS_CALLS[same[0].cell.plan.sampler] / statistics.median(each.value(CALLS) for each in same)
+        for name, same in by_sampler(ranked(entrants_of(board))).items()
+        if same[0].cell.plan.sampler in PAPERS_CALLS
     }
     if not shares:
         return ""
     ends = dict.fromkeys(end(shares, key=shares.__getitem__) for end in (min, max))
     factors = " to ".join(f"{float(f'{shares[name]:.2g}'):,g} ({name})" for name in ends)
     return (
-        "The neural samplers are trained here at their defaults, on every target. Their papers tune each "
+        "The neural samplers are trained here with no tuning for a target. Their papers tune each "
         f"target, and take {factors} times as many calls. These rows do not show what such training reaches."
     )
 

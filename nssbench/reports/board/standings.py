@@ -73,8 +73,7 @@ class Entrant:
         """Whether it is ranked, and if not, why."""
         records = [run.record for run in self.cell.runs]
         if not self.cell.plan.folders:
-            # Only a cell that plans its calls is known beforehand to be too costly.
-            return Outcome.SPARED if self.cell.plan.planned_evals else Outcome.PENDING
+            return Outcome.SPARED
         if any(record.status == "budget" for record in records):
             return Outcome.STOPPED
         if any(ERROR.read(record) is None for record in records):

@@ -257,6 +257,9 @@ class Neural(Sampler):
     def expected_evals(self, dimension: int, nats: float) -> float:
         return GRADIENT_COST * self.total_evals
 
+    def own_microseconds(self) -> float:
+        return 3.0
+
     def stored_points(self) -> float:
         return self.num_draws
 
