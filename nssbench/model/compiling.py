@@ -71,7 +71,9 @@ def call(function: Callable[..., Any], *arguments: Any, once: bool = False) -> A
 
 def current_device() -> Any:
     """The device that code is now compiled for."""
-    return jax.default_device.value or jax.local_devices()[0]
+    chosen = jax.default_device.value
+    # A user may have chosen a platform, by its name.
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 def current_platform() -> str:
