@@ -1,6 +1,7 @@
 PROFILE = quick
 STUDY =
 OUT =
+PART =
 OVERRIDES =
 CUDA =
 PYTHON = python3 python3.14 python3.13 python3.12 python3.11 python
@@ -9,8 +10,9 @@ PYTHON = python3 python3.14 python3.13 python3.12 python3.11 python
 override PROFILE := $(value PROFILE)
 override STUDY := $(value STUDY)
 override OUT := $(value OUT)
+override PART := $(value PART)
 override OVERRIDES := $(value OVERRIDES)
-export PROFILE STUDY OUT OVERRIDES
+export PROFILE STUDY OUT PART OVERRIDES
 $(if $(filter-out 12 13,$(value CUDA)),$(error CUDA must be 12 or 13))
 
 # make would take device=gpu for a variable of its own, and the run would go ahead without it.
@@ -24,7 +26,7 @@ INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --edi
 SHIP_BASELINES = $(BIN)/python scripts/publish.py --baselines results/leaderboard results/published
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 PJRT_NPROC=1
 
-.PHONY: help cuda reproduce publish leaderboard test test-slow test-slurm docs notebooks lint benchmarks
+.PHONY: help cuda reproduce publish leaderboard test test-slow test-slurm docs notebooks lint benchmarks gpu-report
 .NOTPARALLEL:
 
 help:
@@ -41,7 +43,8 @@ help:
 	@echo "make notebooks   runs the notebooks, to show that they work"
 	@echo "make lint        ruff and mypy"
 	@echo "make benchmarks  speed and memory against the peers"
-	@echo "Each installs what it needs into .venv. PYTHON=path chooses the interpreter."
+	@echo "make gpu-report  measures a GPU, in results/gpu, and installs nothing; PART=name  OUT=folder"
+	@echo "The others install what they need into .venv. PYTHON=path chooses the interpreter."
 
 reproduce: .venv/installed $(CUDA_IF_ASKED)
 	@set -f; $(BIN)/nssbench reproduce "profile=$$PROFILE" $${STUDY:+"study=$$STUDY"} $${OUT:+"out=$$OUT"} $$OVERRIDES
@@ -66,7 +69,9 @@ test: .venv/installed-dev
 	$(ONE_THREAD) $(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder; \
 	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(BIN)/nssbench reproduce profile=smoke "out=$$scratch/smoke"
 
+# The tests that compile for an H100 make their own environments, with uv.
 test-slow: .venv/installed-dev
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
 	$(ONE_THREAD) $(BIN)/pytest -n auto --maxprocesses 8 --slow -m slow
 
 test-slurm: .venv/installed-dev
@@ -89,6 +94,11 @@ benchmarks: .venv/installed-dev
 	@status=0; for script in benchmarks/*.py; do \
 		echo "== $$script"; $(BIN)/python "$$script" || status=1; \
 	done; exit $$status
+
+# A machine with a GPU may have no network, so this takes .venv as it is, or else the Python on the PATH.
+gpu-report:
+	@set -f; PATH="$$PWD/$(BIN):$$PATH" PYTHONPATH="$$PWD$${PYTHONPATH:+:$$PYTHONPATH}" \
+		python3 benchmarks/gpu/report.py $${OUT:+"--out=$$OUT"} $$PART
 
 # CUDA 13 needs driver 580 and compute capability 7.5. A login node has no driver to ask, so it keeps the
 # build that it has, or gets CUDA 12, which runs on newer drivers too. Two builds must not be installed at once.

@@ -27,9 +27,9 @@ def make(tmp_path):
         (tmp_path / name).write_text(script)
         (tmp_path / name).chmod(0o755)
 
-    def run(*arguments):
+    def run(*arguments, goal="reproduce"):
         (tmp_path / "log").write_text("")
-        command = ["make", "reproduce", "PYTHON=./python", *arguments]
+        command = ["make", goal, "PYTHON=./python", *arguments]
         path = f"{tmp_path}{os.pathsep}{os.environ['PATH']}"
         done = subprocess.run(command, cwd=tmp_path, env={"PATH": path}, capture_output=True)
         return done.returncode, (tmp_path / "log").read_text().splitlines(), done.stderr.decode()
@@ -104,3 +104,10 @@ def test_nothing_is_run_if_the_cuda_build_does_not_install(make, tmp_path):
     for _ in range(2):
         code, log, _ = make("OVERRIDES=device=gpu")
         assert (code, log[-1]) == (2, ".[cuda12]")
+
+
+def test_the_gpu_report_installs_nothing(make, tmp_path):
+    (tmp_path / "python3").write_text("#!/bin/sh\nprintf '%s\\n' \"$@\" >> log\n")
+    (tmp_path / "python3").chmod(0o755)
+    log = make("PART=kernel seeds", "OUT=my results", goal="gpu-report")[1]
+    assert log == ["benchmarks/gpu/report.py", "--out=my results", "kernel", "seeds"]
