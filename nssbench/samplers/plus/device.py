@@ -24,7 +24,10 @@ from nssbench.model.model import Model, Points
 from nssbench.samplers.driver.ledger import Answer, Ledger
 from nssbench.samplers.driver.memory import check_compiled
 from nssbench.samplers.plus import tuning
+from nssbench.samplers.plus.kernels.leapfrog import Flight, Metric, Place, Plan, fly
 from nssbench.samplers.plus.kernels.slice import POSTERIOR, Lanes, Level, Sweep, differentiate, evaluate
+
+GRADIENT_COUNTERS = ["likelihood_evals", "gradient_evals"]
 
 
 class Device:
@@ -72,6 +75,7 @@ class Device:
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Positions from the prior."""
         draw = _Draw(self.size)
+        self.counts["device_calls"] += 1
         batches = [call(draw, self._model, _seed(rng), once=True) for _ in range(0, count, self.size)]
         return np.concatenate(batches)[:count]
 
@@ -97,14 +101,10 @@ class Device:
         positions, size = positions.astype(self.dtype, copy=False), self.gradient_size
 
         def of_batch(rows: np.ndarray, needed: np.ndarray) -> tuple[Array, ...]:
-            return (self._differentiate(self._model, rows, needed, self.dtype.type(power)),)
+            return self._differentiate(self._model, rows, needed, self.dtype.type(power))
 
-        counters = ["likelihood_evals", "gradient_evals"]
-        parts = [
-            (flat[-2 * size : -size], flat[-size:], flat[: -2 * size].reshape(size, -1))
-            for (flat,) in self._ask_by_batches(of_batch, positions, power, size, counters)
-        ]
-        log_prior, log_likelihood, slopes = _joined(parts, len(positions))
+        outputs = self._ask_by_batches(of_batch, positions, power, size, GRADIENT_COUNTERS)
+        log_prior, log_likelihood, slopes = _joined(outputs, len(positions))
         return Points(positions, log_prior, log_likelihood), slopes * self.is_smooth
 
     def log_posterior(self, positions: np.ndarray) -> np.ndarray:
@@ -137,16 +137,40 @@ class Device:
         ]
         return Points(*_joined(outputs, count))
 
+    def fly(
+        self, rng: np.random.Generator, metric: Metric, plan: Plan, chains: Place, needed: np.ndarray
+    ) -> Flight:
+        """Takes one batch of tiles through all the trajectories of a plan."""
+        settings, start = (metric, plan, needed, _seed(rng)), Flight.starting(rng, chains)
+
+        def go_on(arrays: list[Any], evals: float) -> Answer:
+            flight, num_leaps = arrays[0] if arrays else start, math.ceil(evals / needed.sum())
+            flight = jax.device_get(call(fly, self._model, *settings, flight, np.int32(num_leaps)))
+            leaps = int(plan.lengths[: flight.step].sum() + flight.leap)
+            costs = dict.fromkeys(GRADIENT_COUNTERS, leaps * int(needed.sum()))
+            return Answer(
+                [flight], costs | {"lane_evals": leaps * needed.size}, bool(flight.step == plan.count)
+            )
+
+        return self._ask("flight", (settings, chains), go_on)[0]
+
     def to_samples(self, positions: np.ndarray) -> np.ndarray:
         """The positions in the prior's own coordinates."""
+        self.counts["device_calls"] += 1
         return in_blocks(lambda rows: call(_to_samples, self._model, rows, once=True), positions, self.size)
 
     @functools.cached_property
     def _differentiate(self) -> Any:
         rows = np.zeros((self.gradient_size, self.dimension), self.dtype)
-        program = compiled(differentiate, self._model, rows, np.ones(len(rows), bool), self.dtype.type(1))
+        program = compiled(_slopes, self._model, rows, np.ones(len(rows), bool), self.dtype.type(1))
         check_compiled(program, current_device())
         return program
+
+    def _ask(self, kind: str, request: Any, go_on: Callable[[list[Any], float], Answer]) -> list[Any]:
+        """A request counts as one wait. How often the ledger pauses a long one depends on the machine."""
+        arrays = self.ledger.ask(kind, request, go_on)
+        self.counts["device_calls"] += 1
+        return arrays
 
     def _ask_by_batches(
         self,
@@ -167,7 +191,7 @@ class Device:
             costs = dict.fromkeys(counters, first + len(rows)) | {"lane_evals": len(done) * size}
             return Answer(done, costs, first + len(rows) == len(positions))
 
-        return self.ledger.ask(counters[-1], (positions, settings), go_on)
+        return self._ask(counters[-1], (positions, settings), go_on)
 
     def _sweep_batch(self, settings: tuple[Any, ...], start: Points) -> Points:
         rows_per_tick = self.size * self._sweep.num_probes
@@ -181,7 +205,7 @@ class Device:
                 outputs, lanes.costs() | {"lane_evals": int(lanes.ticks) * rows_per_tick}, bool(is_whole)
             )
 
-        return Lanes(*self.ledger.ask("sweep", (settings, start), go_on)).points
+        return Lanes(*self._ask("sweep", (settings, start), go_on)).points
 
 
 def _batches(size: int, *columns: Any) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
@@ -201,6 +225,11 @@ class _Draw:
 
     def __call__(self, model: Model, seed: Array) -> Array:
         return jax.vmap(model.sample_prior)(jax.random.split(make_key(seed), self.size))
+
+
+def _slopes(model: Model, positions: Array, needed: Array, power: Array) -> tuple[Array, ...]:
+    points, slopes = differentiate(model, positions, needed, power)
+    return points.log_prior, points.log_likelihood, slopes
 
 
 def _to_samples(model: Model, positions: Array) -> Array:

@@ -16,6 +16,7 @@ from nssbench.notices import Notice
 from nssbench.result import Result, Seconds
 from nssbench.samplers.driver.algorithm import Control
 from nssbench.samplers.driver.host_loop import run_on_host
+from nssbench.samplers.driver.ledger import Ledger
 from nssbench.samplers.kernels.forms import choose_form
 from nssbench.samplers.kernels.kernel import check_cloud_size
 from nssbench.samplers.nested.settings import fewest_points
@@ -75,7 +76,10 @@ class NSSPlus(Settings):
         run = Run(self, device_for, self.sizes.shrunk_to(self._first_live(model.dimension)))
         trace = run_on_host(run, control, saves_the_end=bool(self.tolerance))
         started, rng = time.perf_counter() - compile_seconds(), np.random.default_rng(control.seed)
-        result = report(rng, run.device(trace.state), trace.state, trace.finished, self.tolerance)
+        device = run.device(trace.state)
+        device.ledger = Ledger()
+        result = report(rng, device, trace.state, trace.finished, self.tolerance)
+        trace.counts["device_calls"] += device.counts["device_calls"]
         analysis = time.perf_counter() - compile_seconds() - started
         result.seconds = Seconds(compile_seconds() - compiled_before, trace.seconds, analysis)
         result.status = "ok" if trace.finished else "budget"

@@ -257,7 +257,7 @@ MIN_PATHS_IN_MODE = 24
 FAR_APART = 10.0
 # Between two paths a chain takes at least so many HMC steps, and one for so many rungs.
 MIN_HMC_STEPS, RUNGS_PER_STEP = 12, 8
-# A step of the run takes so many HMC steps, which keeps its journal short however long a path is.
+# A step of the run, and a compiled call, take so many HMC steps. That keeps the journal short.
 HMC_STEPS_AT_ONCE = 32
 # Up to about this variance of the log weights, a bridge's error at one cost hardly depends on the length.
 WANTED_VARIANCE = 2.5
@@ -363,5 +363,7 @@ TRAJECTORY = 0.75 * math.pi
 WANTED_ACCEPTANCE = 0.75
 # The first and the longest leapfrog step, in standard deviations. At 2 a Gaussian's trajectory would diverge.
 FIRST_STEP_SIZE, MAX_STEP_SIZE = 0.3, 1.2
+# Compiling whole trajectories takes longer than an easy run, so it waits for so many calls of the device.
+CALLS_BEFORE_COMPILING = 300
 # After each trajectory, a coordinate with no gradient gets this many steps on average.
 METROPOLIS_STEPS = 3

@@ -79,9 +79,12 @@ def exact_chains():
     return chains.take(np.argsort(chains.mode, kind="stable"))
 
 
-@pytest.mark.parametrize("is_smooth", [[True, True], [False, True]])
+@pytest.mark.parametrize(
+    ("is_smooth", "on_host"), [([True, True], True), ([True, True], False), ([False, True], False)]
+)
 @pytest.mark.parametrize(("power", "blend"), [(0.5, 1.0), (1.0, 0.4)])
-def test_hmc_leaves_a_tempered_or_a_blended_density_invariant(power, blend, is_smooth, monkeypatch):
+def test_hmc_leaves_a_tempered_or_a_blended_density_invariant(power, blend, is_smooth, on_host, monkeypatch):
+    monkeypatch.setattr(tuning, "CALLS_BEFORE_COMPILING", math.inf if on_host else 0)
     monkeypatch.setattr(DEVICE, "is_smooth", np.array(is_smooth))
 
     def log_density(x):
@@ -100,8 +103,9 @@ def test_hmc_leaves_a_tempered_or_a_blended_density_invariant(power, blend, is_s
 
 def test_hmc_steps_that_are_confined_to_modes_leave_the_posterior_invariant():
     mover, rng, chains = Mover(DEVICE, POSTERIOR, MIXTURE), np.random.default_rng(0), exact_chains()
+    steps = mover.hmc(rng, chains, 0.8)
     for _ in range(10):
-        chains, reached, _ = mover.hmc(rng, chains, 0.8)
+        chains, reached, _ = next(steps)
     assert 0.02 < np.mean(reached != chains.mode) < 0.9
     assert p_value(chains.points.position) > MIN_P_VALUE
 

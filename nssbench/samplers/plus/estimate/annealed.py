@@ -35,7 +35,7 @@ class Paths:
     backward: Sloped
     forward_log_weights: np.ndarray
     backward_log_weights: np.ndarray
-    rung: int = 0
+    rung: int = 1
 
 
 @dataclass(kw_only=True)
@@ -82,11 +82,9 @@ class AnnealedWindow(Window):
         num_kept = max(
             math.ceil(2 * tuning.MIN_DRAWS_PER_DIMENSION * device.dimension / half), tuning.MIN_HMC_STEPS
         )
-        visited = []
-        for _ in range(tuning.MIN_HMC_STEPS + num_kept):
-            chains, _, step_size = mover.hmc(rng, chains, step_size)
-            visited.append(chains.points)
-        gaussians = _cross_fitted(device, mixture, chains, visited[tuning.MIN_HMC_STEPS :])
+        steps = itertools.islice(mover.hmc(rng, chains, step_size), tuning.MIN_HMC_STEPS + num_kept)
+        *_, (chains, _, step_size) = visited = list(steps)[tuning.MIN_HMC_STEPS :]
+        gaussians = _cross_fitted(device, mixture, chains, [each.points for each, _, _ in visited])
         schedule = Schedule.from_pilot(rng, _hamiltonian(device, gaussians, mixture, chains), len(rows))
         plain = mixture, chains, Pace(1, 0, step_size), shares, 1, *no_counts(mixture, chains)
         return cls(*plain, gaussians=gaussians, num_fitted=num_kept, schedule=schedule)
@@ -164,19 +162,19 @@ class AnnealedWindow(Window):
         """Takes the next few HMC steps of the move, and a reading if they end the last move."""
         hmc = _hamiltonian(device, self.gaussians, self.mixture, self.chains)
         wanted = max(tuning.MIN_HMC_STEPS, self.schedule.size // tuning.RUNGS_PER_STEP)
-        for _ in range(tuning.HMC_STEPS_AT_ONCE):
-            if self.num_hmc_steps < wanted:
-                self._hmc_step(rng, hmc)
-            elif not self.paths:
-                ends = hmc.draw(rng, len(self.accepted)), hmc.at(self.chains.points.position)
-                self.paths = Paths(*ends, *np.zeros((2, len(self.accepted))))
-            elif self.paths.rung < self.schedule.size:
-                self._climb(rng, hmc, self.paths)
-            else:
-                self._propose_ends(rng, self.paths)
-                self.paths, self.num_hmc_steps = None, 0
-                self.reading = self.read() if len(self.own) == self.length else None
-                return
+        if self.num_hmc_steps < wanted:
+            self._take_hmc_steps(rng, hmc, min(wanted - self.num_hmc_steps, tuning.HMC_STEPS_AT_ONCE))
+        elif not self.paths:
+            forward, backward = hmc.draw(rng, len(self.accepted)), hmc.at(self.chains.points.position)
+            first = self.schedule.rise(0, hmc, hmc.log_ratios(forward))
+            last = self.schedule.rise(self.schedule.size - 1, hmc, hmc.log_ratios(backward))
+            self.paths = Paths(forward, backward, first, last)
+        elif self.paths.rung < self.schedule.size:
+            self._climb(rng, hmc, self.paths)
+        else:
+            self._propose_ends(rng, self.paths)
+            self.paths, self.num_hmc_steps = None, 0
+            self.reading = self.read() if len(self.own) == self.length else None
 
     def followed(
         self, rng: np.random.Generator, device: Device, least_share: float, goal: float, age: int
@@ -222,33 +220,23 @@ class AnnealedWindow(Window):
         scores = np.concatenate(parts)
         return bool(-scores.mean() * math.sqrt(len(scores)) > tuning.LAGGING * scores.std())
 
-    def _hmc_step(self, rng: np.random.Generator, hmc: Hamiltonian) -> None:
-        mover = Mover(hmc.device, POSTERIOR, self.mixture)
-        self.chains, reached, step_size = mover.hmc(rng, self.chains, self.pace.step_size, hmc)
-        np.add.at(self.crossings, (self.chains.mode, reached), 1)
-        self.pace, self.num_hmc_steps = self.pace._replace(step_size=step_size), self.num_hmc_steps + 1
-        self.keep()
+    def _take_hmc_steps(self, rng: np.random.Generator, hmc: Hamiltonian, count: int) -> None:
+        steps = Mover(hmc.device, POSTERIOR, self.mixture).hmc(rng, self.chains, self.pace.step_size, hmc)
+        for chains, reached, step_size in itertools.islice(steps, count):
+            np.add.at(self.crossings, (chains.mode, reached), 1)
+            self.chains, self.pace = chains, self.pace._replace(step_size=step_size)
+            self.keep()
+        self.num_hmc_steps += count
 
     def _climb(self, rng: np.random.Generator, hmc: Hamiltonian, paths: Paths) -> None:
-        """Takes the forward paths up one rung, and the backward paths down one."""
-        schedule, up, down = self.schedule, paths.rung, self.schedule.size - 1 - paths.rung
-        paths.forward_log_weights += schedule.rise(up, hmc, paths.forward)
-        paths.backward_log_weights += schedule.rise(down, hmc, paths.backward)
-        paths.rung += 1
-
-        def moved(states: Sloped, rung: int) -> Sloped:
-            states, acceptance = hmc.step(
-                rng, states, schedule.step_sizes[rung], tuning.RUNG_LEAPFROG_STEPS, schedule.betas[rung]
-            )
-            schedule.acceptances[rung] += acceptance
-            schedule.visits[rung] += 1
-            return states
-
-        if down:
-            paths.forward, paths.backward = (
-                moved(paths.forward, up + 1),
-                moved(paths.backward, down),
-            )
+        """Takes the forward paths up some rungs, and the backward paths down as many."""
+        schedule = self.schedule
+        rungs = np.arange(paths.rung, min(paths.rung + tuning.HMC_STEPS_AT_ONCE, schedule.size))
+        paths.forward, up = schedule.climb(rng, hmc, paths.forward, rungs, False)
+        paths.backward, down = schedule.climb(rng, hmc, paths.backward, schedule.size - rungs, True)
+        paths.forward_log_weights += up
+        paths.backward_log_weights += down
+        paths.rung += len(rungs)
 
     def _propose_ends(self, rng: np.random.Generator, paths: Paths) -> None:
         """Proposes each forward path's end to its chain. One that ends in another mode has no weight."""
@@ -258,7 +246,7 @@ class AnnealedWindow(Window):
         own = paths.backward_log_weights - offsets
         proposed = np.where(ends.mode == self.chains.mode, paths.forward_log_weights - offsets, -np.inf)
         accept = proposed - own > -rng.standard_exponential(len(rows))
-        self.chains = self.chains.joined(ends).take(rows + accept * len(rows))
+        self.chains = ends.where(accept, self.chains)
         self.accepted, self.num_proposals = self.accepted + accept, self.num_proposals + 1
         self.renewals += float(accept.mean())
         self.own.append(own)
@@ -266,9 +254,9 @@ class AnnealedWindow(Window):
 
 
 def _hamiltonian(device: Device, gaussians: list[Gaussian], mixture: Mixture, chains: Chains) -> Hamiltonian:
-    return Hamiltonian(
-        device, gaussians, _halves(chains), 1.0, lambda rows: mixture.contains(rows, chains.mode)
-    )
+    hmc, has_copies = Hamiltonian(device, gaussians, _halves(chains)), mixture.domain.num_copies > 1
+    is_whole = not (has_copies or device.periods.any())
+    return hmc if is_whole else hmc._replace(contains=lambda rows: mixture.contains(rows, chains.mode))
 
 
 def _halves(chains: Chains) -> list[slice]:
@@ -280,7 +268,7 @@ def _halves(chains: Chains) -> list[slice]:
 def _cross_fitted(device: Device, mixture: Mixture, chains: Chains, visited: list[Points]) -> list[Gaussian]:
     """A Gaussian that is fitted to a chain's own past would flatter it, along all that is slow to change."""
     positions = np.array([mixture.wrap(points.position, chains.mode) for points in visited])
-    slopes = np.array([device.differentiate(points.position, 1.0)[1] for points in visited])
+    slopes = device.differentiate(join(*visited).position)[1].reshape(positions.shape)
     gaussians = [
         fit_reference(positions[:, rows], slopes[:, rows]).stiffened(np.concatenate(slopes[:, rows]))
         for rows in _halves(chains)

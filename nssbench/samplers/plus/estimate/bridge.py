@@ -185,7 +185,7 @@ class Window:
             # An HMC step costs more than all the proposals, and is only there to reach what they miss.
             reached = chains.mode
         elif pace.step_size:
-            chains, reached, step_size = mover.hmc(rng, chains, pace.step_size)
+            chains, reached, step_size = next(mover.hmc(rng, chains, pace.step_size))
             pace = pace._replace(step_size=step_size)
         else:
             chains, reached = mover.sweep(rng, chains, pace.num_steps)

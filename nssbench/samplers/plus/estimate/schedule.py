@@ -62,9 +62,19 @@ class Schedule:
         """The number of rises of β."""
         return len(self.gaps)
 
-    def rise(self, rung: int, hmc: Hamiltonian, states: Sloped) -> np.ndarray:
+    def climb(
+        self, rng: np.random.Generator, hmc: Hamiltonian, states: Sloped, rungs: np.ndarray, is_down: bool
+    ) -> tuple[Sloped, np.ndarray]:
+        """Moves paths at each of these inner rungs. Returns them, and what their log weights have gained."""
+        states, acceptances, log_ratios = hmc.anneal(rng, states, self.step_sizes[rungs], self.betas[rungs])
+        self.acceptances[rungs] += acceptances
+        self.visits[rungs] += 1
+        rises = [self.rise(rung, hmc, row) for rung, row in zip(rungs - is_down, log_ratios, strict=True)]
+        return states, np.sum(rises, axis=0)
+
+    def rise(self, rung: int, hmc: Hamiltonian, log_ratios: np.ndarray) -> np.ndarray:
         """Returns what the rise from this rung to the next adds to the paths' log weights, and notes it."""
-        added = (self.betas[rung + 1] - self.betas[rung]) * hmc.log_ratios(states)
+        added = (self.betas[rung + 1] - self.betas[rung]) * log_ratios
         offsets = _centred(added, hmc.rows)
         if len(finite := offsets[np.isfinite(offsets)]):
             # A stray path counts for no more than a nat.

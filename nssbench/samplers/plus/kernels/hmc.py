@@ -5,7 +5,7 @@ leave the density invariant even where the gradient is wrong, or is cut to zero 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from nssbench.model.model import Points
 from nssbench.samplers.plus import tuning
 from nssbench.samplers.plus.device import Device
+from nssbench.samplers.plus.kernels.leapfrog import Metric, Place, Plan
 from nssbench.samplers.plus.kernels.slice import Level
 from nssbench.samplers.plus.proposals.gaussian import Gaussian
 
@@ -89,50 +90,109 @@ class Hamiltonian(NamedTuple):
         Returns:
             The chains, and their mean chance of acceptance.
         """
-        (count, dimension), dtype = start.slopes.shape, start.slopes.dtype
-        steps = (step_size * np.sqrt(rng.random((count, 1)))).astype(dtype)
-        if any(gaussian.stiffness is not None for gaussian in self.gaussians):
-            steps = self._by_gaussian(
-                lambda gaussian, rows: rows * gaussian.step_scales(blend), steps * np.ones(dimension, dtype)
-            ).astype(dtype)
-        momenta = rng.standard_normal((count, dimension), dtype)
-        scores = self._by_gaussian(Gaussian.scores, start.points.position) if blend < 1 else None
-        share = dtype.type(blend)
-
-        project = self._projection()
-
-        def force(states: Sloped) -> np.ndarray:
-            pull = self._by_gaussian(Gaussian.force, states.slopes)
-            return project(pull if scores is None else share * pull - dtype.type(1 - blend) * scores)
-
-        def energy(states: Sloped) -> np.ndarray:
-            tether = 0 if scores is None else (1 - blend) * _squares(scores)
-            return (_squares(momenta) + tether) / 2 - blend * self._heights(states)
-
-        end, before = start, energy(start)
-        for index in range(min(math.ceil(turns * tuning.TRAJECTORY / step_size), max_steps)):
-            momenta += (steps if index else steps / 2) * force(end)
-            drifts = project(steps * momenta)
-            end = self.at(end.points.position + self._by_gaussian(Gaussian.stride, drifts))
-            if scores is not None:
-                scores += drifts
-        momenta += steps / 2 * force(end)
-        chances = np.nan_to_num(np.exp(np.minimum(before - energy(end), 0)))
-        # A chain of zero density says nothing of the step size.
-        acceptance = chances.sum(where=before < np.inf) / max(np.count_nonzero(before < np.inf), 1)
-        return self._metropolis(rng, end.where(rng.random(count) < chances, start), blend), float(acceptance)
-
-    def _projection(self) -> Callable[[np.ndarray], np.ndarray]:
-        """Removes from scores whatever would move a coordinate that has no gradient."""
-        if self.device.is_smooth.all():
-            return lambda scores: scores
-        bases = {id(each): np.linalg.qr(each.matrix[:, ~self.device.is_smooth])[0] for each in self.gaussians}
-        return lambda scores: (
-            scores
-            - self._by_gaussian(
-                lambda gaussian, rows: rows @ bases[id(gaussian)] @ bases[id(gaussian)].T, scores
+        device = self.device
+        if (
+            blend == 1
+            and device.is_smooth.all()
+            and device.counts["device_calls"] < tuning.CALLS_BEFORE_COMPILING
+        ):
+            end, chances = self._step_on_host(
+                rng, start, step_size, int(_lengths(step_size, max_steps, turns))
             )
+        else:
+            end, (chances,), _ = self._fly(
+                rng, start, np.array([step_size]), max_steps, np.array([blend]), turns
+            )
+        if self.contains:
+            is_inside = self.contains(end.points.position)
+            end, chances = end.where(is_inside, start), chances * is_inside
+        return self._metropolis(rng, end, blend), float(_mean(chances))
+
+    def anneal(
+        self, rng: np.random.Generator, states: Sloped, step_sizes: np.ndarray, blends: np.ndarray
+    ) -> tuple[Sloped, np.ndarray, np.ndarray]:
+        """Takes a short step at each of at most `HMC_STEPS_AT_ONCE` blends.
+
+        Returns:
+            The chains, the mean chance of acceptance of each step, and the `log_ratios` after each.
+        """
+        if self.device.is_smooth.all() and not self.contains:
+            states, chances, log_ratios = self._fly(
+                rng, states, step_sizes, tuning.RUNG_LEAPFROG_STEPS, blends
+            )
+            return states, _mean(chances), log_ratios
+        # The host has a part in each step.
+        acceptances, log_ratios = np.zeros(len(blends)), np.zeros((len(blends), len(states.slopes)))
+        for row, (step_size, blend) in enumerate(zip(step_sizes, blends, strict=True)):
+            states, acceptances[row] = self.step(rng, states, step_size, tuning.RUNG_LEAPFROG_STEPS, blend)
+            log_ratios[row] = self.log_ratios(states)
+        return states, acceptances, log_ratios
+
+    def _step_on_host(
+        self, rng: np.random.Generator, start: Sloped, step_size: float, length: int
+    ) -> tuple[Sloped, np.ndarray]:
+        """A plain trajectory with a call for each gradient, and each chain's chance of acceptance."""
+        sizes, momenta = (
+            step_size * np.sqrt(rng.random((len(start.slopes), 1))),
+            rng.normal(size=start.slopes.shape),
         )
+        end, energy = start, np.sum(momenta**2, axis=1) / 2 - self._heights(start)
+        for index in range(length):
+            momenta += (sizes if index else sizes / 2) * self._by_gaussian(Gaussian.force, end.slopes)
+            end = self.at(end.points.position + self._by_gaussian(Gaussian.stride, sizes * momenta))
+        momenta += sizes / 2 * self._by_gaussian(Gaussian.force, end.slopes)
+        gain = energy - np.sum(momenta**2, axis=1) / 2 + self._heights(end)
+        chances = np.nan_to_num(np.exp(np.minimum(gain, 0)))
+        return end.where(rng.random(len(gain)) < chances, start), np.where(energy < np.inf, chances, np.nan)
+
+    def _fly(
+        self,
+        rng: np.random.Generator,
+        start: Sloped,
+        step_sizes: np.ndarray,
+        max_steps: int,
+        blends: np.ndarray,
+        turns: float = 1.0,
+    ) -> tuple[Sloped, np.ndarray, np.ndarray]:
+        """The chains after these trajectories, with a row of chances and one of log ratios for each."""
+        device, dtype, count = self.device, self.device.dtype, len(blends)
+        lengths = _lengths(step_sizes, max_steps, turns)
+        columns = step_sizes.astype(dtype), lengths, blends.astype(dtype)
+        plan = Plan._make(
+            [
+                *(np.resize(each, tuning.HMC_STEPS_AT_ONCE) for each in columns),
+                np.int32(count),
+                dtype.type(self.power),
+            ]
+        )
+        gaussians, is_free = zip(*(each.holding(~device.is_smooth) for each in self.gaussians), strict=True)
+        turned, is_diagonal = (
+            self._replace(gaussians=list(gaussians)),
+            all(each.axes.ndim == 1 for each in gaussians),
+        )
+        metric = Metric(
+            np.array([each.axes if is_diagonal else each.matrix for each in gaussians]) * device.is_smooth,
+            np.array(
+                [np.ones_like(each.mean) if each.stiffness is None else each.stiffness for each in gaussians],
+                dtype,
+            ),
+            np.array(is_free),
+        )
+        scores = turned._by_gaussian(Gaussian.scores, start.points.position)
+        place = Place._make(
+            [*start.points, start.slopes, scores, turned._by_gaussian(Gaussian.force, start.slopes)]
+        )
+        end, (chances, log_ratios) = [each.copy() for each in place[:4]], np.zeros((2, count, len(scores)))
+        for owners, rows, needed in _tiles([np.arange(len(scores))[each] for each in self.rows], device):
+            tiles = Place(*(column[rows] for column in place))
+            flight = device.fly(rng, Metric(*(table[owners] for table in metric)), plan, tiles, needed)
+            for column, moved in zip(end, flight.chains, strict=False):
+                column[rows[needed]] = moved[needed]
+            chances[:, rows[needed]] = flight.chances[:count, needed]
+            log_ratios[:, rows[needed]] = flight.log_ratios[:count, needed]
+        for gaussian, members in zip(gaussians, self.rows, strict=True):
+            log_ratios[:, members] -= gaussian.log_density(gaussian.mean[None])
+        return Sloped(Points(*end[:3]), end[3] * device.is_smooth), chances, log_ratios
 
     def _metropolis(self, rng: np.random.Generator, states: Sloped, blend: float) -> Sloped:
         """Random-walk steps of many lengths, each along one of the coordinates that have no gradient."""
@@ -165,8 +225,6 @@ class Hamiltonian(NamedTuple):
     def _by_gaussian(
         self, method: Callable[[Gaussian, np.ndarray], np.ndarray], values: np.ndarray
     ) -> np.ndarray:
-        if len(self.gaussians) == 1:
-            return method(self.gaussians[0], values)
         mapped = np.empty_like(values)
         for gaussian, rows in zip(self.gaussians, self.rows, strict=True):
             mapped[rows] = method(gaussian, values[rows])
@@ -180,5 +238,34 @@ def adapted(step_size: np.ndarray | float, acceptance: np.ndarray | float) -> np
     )
 
 
-def _squares(rows: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", rows, rows).astype(float)
+def _lengths(step_sizes: np.ndarray | float, max_steps: int, turns: float) -> np.ndarray:
+    return np.minimum(np.ceil(turns * tuning.TRAJECTORY / step_sizes), max_steps).astype(np.int32)
+
+
+def _mean(chances: np.ndarray) -> np.ndarray:
+    """A chain of zero density has no chance to count, as it says nothing of the step size."""
+    return np.nansum(chances, axis=-1) / np.maximum(np.sum(~np.isnan(chances), axis=-1), 1)
+
+
+def _tiles(groups: list[np.ndarray], device: Device) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Cuts groups of chains into batches of tiles: two wide ones, or many narrow ones if that pads less.
+
+    Yields:
+        Each tile's group, its chains, and which of those are no padding.
+    """
+
+    def num_batches(shape: tuple[int, int]) -> int:
+        return math.ceil(sum(math.ceil(len(rows) / shape[1]) for rows in groups) / shape[0])
+
+    narrow = max(tuning.MIN_CHAINS_IN_MODE, device.dimension // 8)
+    shapes = [(2, math.ceil(device.gradient_size / 2)), (device.gradient_size // narrow + 3, narrow)]
+    num_tiles, width = shape = min(shapes, key=lambda shape: num_batches(shape) * math.prod(shape))
+    tiles = [
+        (group, np.resize(rows[first : first + width], width), first + np.arange(width) < len(rows))
+        for group, rows in enumerate(groups)
+        for first in range(0, len(rows), width)
+    ]
+    tiles += [(*tiles[-1][:2], np.zeros(width, bool))] * (num_batches(shape) * num_tiles - len(tiles))
+    for first in range(0, len(tiles), num_tiles):
+        owners, rows, needed = map(np.array, zip(*tiles[first : first + num_tiles], strict=True))
+        yield owners, rows, needed

@@ -5,6 +5,7 @@ and never from where the chains are now.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from nssbench.model.model import Points
 from nssbench.samplers.plus import tuning
 from nssbench.samplers.plus.device import Device
-from nssbench.samplers.plus.kernels.hmc import Hamiltonian, adapted
+from nssbench.samplers.plus.kernels.hmc import Hamiltonian, Sloped, adapted
 from nssbench.samplers.plus.kernels.slice import Level
 from nssbench.samplers.plus.proposals.gaussian import Gaussian
 from nssbench.samplers.plus.proposals.mixture import Mixture, groups_of
@@ -33,6 +34,10 @@ class Chains(NamedTuple):
 
     def take(self, rows: np.ndarray) -> "Chains":
         return Chains(self.points.take(rows), self.mode[rows], self.height[rows])
+
+    def where(self, mask: np.ndarray, other: "Chains") -> "Chains":
+        """These where `mask` holds, and the other's elsewhere."""
+        return other.joined(self).take(np.arange(len(mask)) + mask * len(mask)) if mask.any() else other
 
     def joined(self, other: "Chains") -> "Chains":
         mode, height = map(np.concatenate, zip(self[1:], other[1:], strict=True))
@@ -115,30 +120,35 @@ class Mover(NamedTuple):
         """
         axes = self.mixture.axes
         points = self.device.sweep(rng, self.level, axes, chains.points, chains.mode, num_steps)
-        return self._confined(chains, points)
+        return self._confined(chains, points)[:2]
 
     def hmc(
         self, rng: np.random.Generator, chains: Chains, step_size: float, hmc: Hamiltonian | None = None
-    ) -> tuple[Chains, np.ndarray, float]:
-        """An HMC step, by default with the mass matrix of each chain's mode. It is undone as a sweep is.
+    ) -> Iterator[tuple[Chains, np.ndarray, float]]:
+        """HMC steps, by default with the mass matrix of each chain's mode. Each is undone as a sweep is.
 
-        Returns:
+        Yields:
             The chains, the mode that each one's step ended in, and the next step size.
         """
         if not hmc:
             modes, rows = zip(*groups_of(chains.mode), strict=True)
             gaussians = [Gaussian.of_mode(self.mixture, mode, self.device.dtype) for mode in modes]
             hmc = Hamiltonian(self.device, gaussians, list(rows))
-        # Now and then a trajectory is long, as only such a one gets far into a heavy tail.
-        start, turns = hmc.at(chains.points.position), (1 - rng.random()) ** -0.5
-        states, acceptance = hmc.step(rng, start, step_size, tuning.MAX_LEAPFROG_STEPS, turns=turns)
-        return *self._confined(chains, states.points), float(adapted(step_size, acceptance))
+        start = hmc.at(chains.points.position)
+        while True:
+            # Now and then a trajectory is long, as only such a one gets far into a heavy tail.
+            turns = (1 - rng.random()) ** -0.5
+            end, acceptance = hmc.step(rng, start, step_size, tuning.MAX_LEAPFROG_STEPS, turns=turns)
+            chains, reached, has_left = self._confined(chains, end.points)
+            start = Sloped(chains.points, start.where(has_left, end).slopes)
+            step_size = float(adapted(step_size, acceptance))
+            yield chains, reached, step_size
 
-    def _confined(self, chains: Chains, points: Points) -> tuple[Chains, np.ndarray]:
-        moved, rows = Chains.at(points, self.mixture), np.arange(len(chains.mode))
+    def _confined(self, chains: Chains, points: Points) -> tuple[Chains, np.ndarray, np.ndarray]:
+        moved = Chains.at(points, self.mixture)
         is_copy = ~self.mixture.domain.contains(points.position)
         has_left, reached = is_copy | (moved.mode != chains.mode), np.where(is_copy, chains.mode, moved.mode)
-        return moved.joined(chains).take(rows + has_left * len(rows)) if has_left.any() else moved, reached
+        return chains.where(has_left, moved), reached, has_left
 
     def next_pace(
         self,

@@ -47,15 +47,15 @@ def evaluate(model: Model, positions: Array, needed: Array) -> tuple[Points, Arr
     return points._replace(log_prior=log_prior), is_nan & needed
 
 
-def differentiate(model: Model, positions: Array, needed: Array, power: Array) -> Array:
-    """The gradient of the log prior plus `power` times ln L, then those two, flat for one quick transfer."""
+def differentiate(model: Model, positions: Array, needed: Array, power: Array) -> tuple[Points, Array]:
+    """The points, and the gradient of the log prior plus `power` times ln L, or 0 if that is not finite."""
 
     def total(positions: Array) -> tuple[Array, Points]:
         points, _ = evaluate(model, positions, needed)
         return jnp.sum(points.log_prior + power * points.log_likelihood), points
 
     slopes, points = jax.grad(total, has_aux=True)(positions)
-    return jnp.concatenate([jnp.where(jnp.isfinite(slopes), slopes, 0).ravel(), *points[1:]])
+    return points, jnp.where(jnp.isfinite(slopes), slopes, 0)
 
 
 class Lanes(NamedTuple):

@@ -55,13 +55,6 @@ class Gaussian(NamedTuple):
         """How far a position moves when its scores change by these."""
         return _times(scores, self.axes)
 
-    def step_scales(self, blend: float) -> np.ndarray | float:
-        """The relative steps along the axes, in density^blend × Gaussian^(1 − blend)."""
-        if self.stiffness is None:
-            return 1.0
-        curvatures = 1 - blend + blend * self.stiffness
-        return np.sqrt(curvatures.min() / curvatures)
-
     def force(self, slopes: np.ndarray) -> np.ndarray:
         """Gradients with respect to the scores, from those with respect to the position."""
         return _times(slopes, self.axes.T)
@@ -83,6 +76,15 @@ class Gaussian(NamedTuple):
             return self
         stiffness = np.maximum(curvatures, usual)
         return Gaussian.of(self.mean, self.stride(directions.T), slopes.dtype)._replace(stiffness=stiffness)
+
+    def holding(self, is_held: np.ndarray) -> tuple["Gaussian", np.ndarray]:
+        """The same Gaussian, turned so that only a few axes move the held coordinates, and the other axes."""
+        if self.axes.ndim == 1 or not is_held.any():
+            return self, ~is_held
+        turn = np.linalg.qr(self.axes[:, is_held], "complete")[0]
+        stiffness = None if self.stiffness is None else self.stiffness @ turn**2
+        turned = self._replace(axes=turn.T @ self.axes, whitener=self.whitener @ turn, stiffness=stiffness)
+        return turned, np.arange(len(is_held)) >= is_held.sum()
 
     def triangular_axes(self) -> np.ndarray:
         """The upper triangular axes of the same Gaussian, in float64."""
