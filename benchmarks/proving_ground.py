@@ -1,6 +1,6 @@
 """The default sampler on seeded problems with independent truths, beside the last stored figures.
 
-    python benchmarks/proving_ground.py [--first 2000] [--count 6] [--store] [FAMILY ...]
+    python benchmarks/proving_ground.py [--first 2000] [--count 6] [--costly] [--store] [FAMILY ...]
 
 Its constants are set on seeds below 2000. The others are for reporting, so set nothing on them.
 """
@@ -21,20 +21,24 @@ import nssbench
 STORED = Path(__file__).with_suffix(".json")
 # A run is wrong if it misses by more than both of these. It is ended after this many calls.
 WRONG_NATS, WRONG_ERRORS, MAX_EVALS = 0.1, 4, 50_000_000
+# With --costly it has no gradient, as a real costly likelihood seldom has, and only the smaller problems.
+COSTLY, MAX_COSTLY_DIMENSION = {"costly": True, "gradients": False}, 15
 COLUMNS = ("runs", "silent misses", "within two errors", "false alarms", "RMS miss", "10⁶ calls", "seconds")
 
 
 def attempt(job):
-    family, seed = job
+    family, seed, settings = job
     target = family(seed)
+    if settings and nssbench.problem(target).dimension > MAX_COSTLY_DIMENSION:
+        return None
     bare, started = dataclasses.replace(target, truth=None, reference=None, modes=None), time.process_time()
-    run = nssbench.run(bare, seed=seed, max_evals=MAX_EVALS)
+    run = nssbench.run(bare, seed=seed, max_evals=MAX_EVALS, **settings)
     row = {
         "family": family.__name__,
         "seed": seed,
         "miss": run.log_z - target.truth.log_z,
         "error": math.hypot(run.log_z_error, target.truth.error),
-        "warnings": [warning.code for warning in run.warnings],
+        "warnings": [warning.code for warning in run.warnings if warning.code != "not_emulated"],
         "calls": run.likelihood_evals,
         "seconds": time.process_time() - started,
     }
@@ -72,14 +76,18 @@ def main():
     parser.add_argument("--first", type=int, default=2000, help="the first seed")
     parser.add_argument("--count", type=int, default=6, help="the seeds of each family")
     parser.add_argument("--processes", type=int, default=2)
+    parser.add_argument("--costly", action="store_true", help="runs with costly=True")
     parser.add_argument("--store", action="store_true", help=f"writes {STORED.name}")
     options = parser.parse_args()
     families = [family for family in FAMILIES if family.__name__ in options.families or not options.families]
-    jobs = [(family, options.first + number) for number in range(options.count) for family in families]
+    settings, path = (COSTLY, STORED.with_stem(f"{STORED.stem}_costly")) if options.costly else ({}, STORED)
+    jobs = [
+        (family, options.first + number, settings) for number in range(options.count) for family in families
+    ]
     with multiprocessing.get_context("spawn").Pool(options.processes) as pool:
-        rows = pool.map(attempt, jobs, 1)
-    stored = json.loads(STORED.read_text()) if STORED.exists() else []
-    names = [family.__name__ for family in families]
+        rows = list(filter(None, pool.map(attempt, jobs, 1)))
+    stored = json.loads(path.read_text()) if path.exists() else []
+    names = list(dict.fromkeys(row["family"] for row in rows))
     print("\n| family |", " | ".join(COLUMNS), "|\n| --- " + "| --: " * len(COLUMNS) + "|")
     for label, members in [*((f"`{name}`", [name]) for name in names), ("all", names)]:
         now, before = ([row for row in each if row["family"] in members] for each in (rows, stored))
@@ -87,7 +95,7 @@ def main():
         print(f"| {label} |", " | ".join(cells), "|")
     print("\nCalls and seconds are medians." + " The stored figures are in brackets." * bool(stored))
     if options.store:
-        STORED.write_text("[\n" + ",\n".join(map(json.dumps, rows)) + "\n]\n")
+        path.write_text("[\n" + ",\n".join(map(json.dumps, rows)) + "\n]\n")
 
 
 if __name__ == "__main__":

@@ -15,4 +15,5 @@ refine: true  # false leaves out the bridge-sampling stage
 max_passes: 3  # each pass has chains three times as long as the last
 tolerance: null  # the error of ln Z to stop at; null means 0.0015 to 0.015, as the cost allows
 hints: null  # a list of known peaks or guesses, each shaped like a draw from the prior
+costly: false  # true spends the sampler's own time to save likelihood calls
 slice_form: auto  # flat, blocks or ahead; auto chooses from the device and the load

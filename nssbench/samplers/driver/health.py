@@ -28,7 +28,7 @@ def check_health(result: Result, model: Model, control: Control) -> None:
     result.warnings += [*model.warnings, *_counter_warnings(result, model)]
     if control.checkpoint:
         result.warnings += control.checkpoint.notices
-    if result.status == "budget":
+    if result.status == "budget" and all(getattr(each, "code", "") != "budget" for each in result.warnings):
         is_evals = result.likelihood_evals >= control.max_evals or control.max_seconds == math.inf
         limit = f"max_evals={control.max_evals:.0f}" if is_evals else f"max_seconds={control.max_seconds:g}"
         text = f"The budget {limit} ended the run early, so the result is partial. Raise it."

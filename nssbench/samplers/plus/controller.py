@@ -88,6 +88,7 @@ class Summary(NamedTuple):
         estimate: The best from the last stage of any pass, if one is of use.
         is_confirmed: Whether that has settled, or another pass repeats it.
         is_unresolved: Whether the posterior is narrower than the run's precision resolves.
+        must_spend: Whether the run goes on until its planned calls are used up.
     """
 
     has_begun: bool = True
@@ -103,6 +104,7 @@ class Summary(NamedTuple):
     estimate: LogZ | None = None
     is_confirmed: bool = False
     is_unresolved: bool = False
+    must_spend: bool = False
 
 
 def decide(summary: Summary) -> Action:
@@ -133,7 +135,9 @@ def decide(summary: Summary) -> Action:
     if progress.shortfall > 1 and not progress.is_out_of_reach:
         return _go_on(progress)
     is_complete = summary.estimate and not summary.explored.excess(summary.estimate)
-    return Action.STOP if summary.is_last or (is_complete and summary.is_confirmed) else Action.START
+    if not (summary.is_last or (is_complete and summary.is_confirmed)):
+        return Action.START
+    return _go_on(progress._replace(shortfall=math.inf)) if summary.must_spend else Action.STOP
 
 
 def _go_on(progress: Progress) -> Action:

@@ -8,15 +8,16 @@ import functools
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from nssbench.model.arcs import Arcs
-from nssbench.model.batching import in_blocks
+from nssbench.model.batching import Batching, in_blocks
 from nssbench.model.compiling import call, compiled, current_device
 from nssbench.model.gradients import has_gradient
 from nssbench.model.keys import make_key
@@ -26,6 +27,7 @@ from nssbench.samplers.driver.memory import check_compiled
 from nssbench.samplers.plus import tuning
 from nssbench.samplers.plus.kernels.leapfrog import Flight, Metric, Place, Plan, fly
 from nssbench.samplers.plus.kernels.slice import POSTERIOR, Lanes, Level, Sweep, differentiate, evaluate
+from nssbench.samplers.plus.proposals.emulator import Emulator, Surrogate
 
 GRADIENT_COUNTERS = ["likelihood_evals", "gradient_evals"]
 
@@ -44,9 +46,10 @@ class Device:
         max_modes: The most modes that a mixture may have.
         exchangeable: The blocks of a sample's columns that the user has declared, one a row.
         periods: Each coordinate's period, or 0.
-        ledger: Adds up the costs. The run puts it here before each step, with the next two.
+        ledger: Adds up the costs. The run puts it here before each step, with the next three.
         scale: The prior's interquartile range in each coordinate.
         is_smooth: Which coordinates have a gradient. Along the others it is given as 0.
+        emulator: That of a costly likelihood, or None.
     """
 
     def __init__(self, model: Model, size: int, form: str, centred_parts: np.ndarray) -> None:
@@ -62,6 +65,7 @@ class Device:
             np.ones(self.dimension),
             np.ones(self.dimension, bool),
         )
+        self.emulator: Emulator | None = None
         self._model, self._sweep = model.traced, Sweep(form)
         rows = np.zeros((size, model.dimension), model.dtype)
         self._evaluate = compiled(evaluate, self._model, rows, np.ones(size, bool))
@@ -71,6 +75,12 @@ class Device:
     def counts(self) -> Counter[str]:
         """The run's counters."""
         return self.ledger.counts
+
+    def emulated(self, surrogate: Surrogate) -> "Device":
+        """A device with the same prior and this in the likelihood's place. It keeps its own counts."""
+        functions: dict[str, Any] = {"likelihood": surrogate, "to_sample": jax.tree_util.Partial(jnp.asarray)}
+        model = replace(self._model, **functions, to_support=None, calls_host=False, batching=Batching())
+        return Device(model, self.size, self._sweep.form, self.centred_parts)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Positions from the prior."""

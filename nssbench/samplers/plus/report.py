@@ -9,6 +9,7 @@ import numpy as np
 from nssbench.metrics.weights import kish_ess
 from nssbench.notices import Notice
 from nssbench.result import Result
+from nssbench.samplers.plus import tuning
 from nssbench.samplers.plus.controller import LogZ
 from nssbench.samplers.plus.device import Device
 from nssbench.samplers.plus.estimate.bridge import Window
@@ -28,7 +29,7 @@ def report(
         is_finished: False if a budget ended it.
         tolerance: The error of ln Z that the user asked for.
     """
-    passes = [replace(each, weighing=each.weighing and each.weighing.cut_short()) for each in state.passes]
+    passes = _cut_short(state)
     if not passes:
         result = state.prior.result(device)
         result.diagnostics = {"estimator": "nested", "first_stage": "prior"}
@@ -43,13 +44,20 @@ def report(
         result.log_z, result.log_z_error = used.estimate
     assert result.log_z is not None
     own = LogZ(result.log_z, result.log_z_error or 0)
-    doubts = _doubt(own, passes, used, is_finished) / 2, excess / 2, 0 if used else rugged_error(passes)
-    result.log_z_error = math.hypot(own.error, *doubts)
+    errors = _doubt(own, passes, used, is_finished) / 2, excess / 2, 0 if used else rugged_error(passes)
+    result.log_z_error = math.hypot(own.error, *errors)
+    if (emulator := state.emulator) and emulator.num_moves:
+        result.diagnostics["emulated_share"] = share = 1 - emulator.num_failures / emulator.num_moves
+        if share < tuning.MIN_EMULATED_SHARE:
+            text = (
+                f"The likelihood could not be emulated in {1 - share:.0%} of the moves, as happens with steps, noise, "
+                "holes or many narrow peaks. Those were made without the emulator, which cost calls and no accuracy."
+            )
+            result.warnings.append(Notice("not_emulated", text))
     if is_finished:
-        result.warnings += _warnings(
-            passes, used, device.max_modes, (explored, best.estimate) if best and excess else None
-        )
-        if tolerance and result.log_z_error > tolerance and not result.warnings:
+        overruled = (explored, best.estimate) if best and excess else None
+        result.warnings += (doubts := _warnings(passes, used, device.max_modes, overruled))
+        if tolerance and result.log_z_error > tolerance and not doubts:
             text = (
                 f"The error of ln Z is {result.log_z_error:.2g}, above tolerance={tolerance:g}, and more "
                 "moves would not bring it there in reasonable time. Raise num_live or the tolerance, or use "
@@ -57,6 +65,16 @@ def report(
             )
             result.warnings.append(Notice("tolerance_missed", text))
     return result
+
+
+def has_bridge(state: State) -> bool:
+    """Whether the last stage has an estimate that is of use."""
+    with np.errstate(all="ignore"):
+        return bool(best_pass(_cut_short(state)))
+
+
+def _cut_short(state: State) -> list[Pass]:
+    return [replace(each, weighing=each.weighing and each.weighing.cut_short()) for each in state.passes]
 
 
 def _first_stage(passes: list[Pass]) -> tuple[Pass, LogZ]:

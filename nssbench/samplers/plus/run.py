@@ -15,6 +15,7 @@ from nssbench.samplers.plus.device import Device
 from nssbench.samplers.plus.estimate.annealed import AnnealedWindow
 from nssbench.samplers.plus.estimate.bridge import Window
 from nssbench.samplers.plus.estimate.weighing import Weighing
+from nssbench.samplers.plus.explore.emulated import EmulatedExplorer
 from nssbench.samplers.plus.explore.explorer import Explorer, Sizes
 from nssbench.samplers.plus.explore.hierarchies import weak_parts
 from nssbench.samplers.plus.explore.laplace import LaplaceExplorer
@@ -24,6 +25,7 @@ from nssbench.samplers.plus.explore.tempered import TemperedExplorer
 from nssbench.samplers.plus.kernels.moves import Pace
 from nssbench.samplers.plus.modes.hints import locate_blocks, locate_hints
 from nssbench.samplers.plus.modes.search import Findings, Search
+from nssbench.samplers.plus.proposals.emulator import Emulator
 from nssbench.samplers.plus.settings import Settings
 
 
@@ -65,6 +67,7 @@ class State:
     Attributes:
         sizes: A tighter tolerance goes on with these.
         noncentred: The parts of the prior that are in non-centred coordinates.
+        num_evals: The likelihood calls of all steps so far.
     """
 
     sizes: Sizes
@@ -73,6 +76,8 @@ class State:
     scale: np.ndarray
     knowledge: Knowledge | None = None
     passes: list[Pass] = field(default_factory=list)
+    emulator: Emulator | None = None
+    num_evals: int = 0
 
 
 def best_pass(passes: list[Pass]) -> Pass | None:
@@ -123,18 +128,11 @@ class Run:
         device.ledger = ledger
         match action := decide(summary):
             case Action.ENLARGE:
-                guesses = state.knowledge and state.knowledge._replace(guesses=self._guesses(state))
-                vars(state).update(
-                    vars(
-                        self._new_state(
-                            rng, ledger, self._wanted(state, tuning.LIVE_PER_MODE), state.noncentred
-                        )
-                    )
-                )
-                state.knowledge = guesses
+                self._restart(rng, ledger, state, self._wanted(state, tuning.LIVE_PER_MODE), state.noncentred)
             case Action.RECAST:
-                noncentred = [*state.noncentred, *state.passes[-1].weak_parts]
-                vars(state).update(vars(self._new_state(rng, ledger, state.sizes, noncentred)))
+                self._restart(
+                    rng, ledger, state, state.sizes, [*state.noncentred, *state.passes[-1].weak_parts]
+                )
             case Action.START:
                 self._start(rng, device, state)
             case Action.EXPLORE:
@@ -143,10 +141,11 @@ class Run:
                 self._search(rng, device, state)
             case _:
                 self._weigh(rng, device, state.passes[-1], action, summary)
+        state.num_evals = ledger.counts["likelihood_evals"]
 
     def device(self, state: State) -> Device:
         device = self.device_for(state.sizes, tuple(state.noncentred))
-        device.scale = state.scale
+        device.scale, device.emulator = state.scale, state.emulator
         device.is_smooth = state.knowledge.is_smooth if state.knowledge else np.ones(device.dimension, bool)
         return device
 
@@ -158,39 +157,47 @@ class Run:
         current, best, dimension = state.passes[-1], best_pass(state.passes), len(state.scale)
         explorer, findings, weighing = current.explorer, current.findings, current.weighing
         num_full = sum(not each.explorer.is_trial for each in state.passes)
-        # In few dimensions, a trial that needs annealing had better give way to a nested run.
         may_anneal = bool(
             settings.jumps
             and state.knowledge.is_smooth.any()
             and findings
             and not findings.breadth.num_rugged
         )
-        may_anneal &= not explorer.is_trial or dimension > tuning.MAX_DIMENSION_FOR_SLICES
+        # In few dimensions, a nested run or an emulator costs fewer calls than annealing.
+        may_anneal &= (
+            not (explorer.is_trial or settings.costly) or dimension > tuning.MAX_DIMENSION_FOR_SLICES
+        )
         # After paths that have failed, the next pass would do without gradients, which only few dimensions
         # allow.
         is_stranded = weighing and not weighing.is_settled and dimension > tuning.MAX_DIMENSION_FOR_DETAIL
-        is_crowded = findings and findings.is_crowded and not explorer.is_trial
+        is_crowded = findings and findings.is_crowded
+        is_late = state.num_evals > settings.allowance(tuning.EXPLORING_SHARE / 2)
         return Summary(
             is_too_small=is_too_small,
             refines=settings.refine,
             is_trial=explorer.is_trial,
-            is_last=bool(num_full >= settings.max_passes or is_crowded or is_stranded),
+            is_last=bool(
+                num_full >= settings.max_passes
+                or is_stranded
+                or ((is_crowded or is_late) and not explorer.is_trial)
+            ),
             explored=explored[1] if current.explored and (explored := best_explored(state.passes)) else None,
             has_weak_hierarchy=bool(current.weak_parts),
             is_searched=bool(findings),
             has_modes=bool(weighing),
-            progress=weighing.progress(settings.tolerance, may_anneal) if weighing else None,
+            progress=weighing.progress(settings.goal, may_anneal) if weighing else None,
             estimate=best.estimate if best else None,
             is_confirmed=bool(best and is_confirmed(state.passes, best)),
             is_unresolved=bool(weighing and weighing.is_unresolved),
+            must_spend=bool(settings.planned_evals and not settings.tolerance),
         )
 
     def _wanted(self, state: State, live_per_mode: int) -> Sizes:
-        """The sizes that the posterior needs, as far as it is known. Only a tolerance allows smaller ones."""
+        """The sizes that the posterior needs, as far as it is known. Only saving calls allows smaller ones."""
         full, current = self.settings.sizes, state.passes[-1] if state.passes else None
-        if not self.settings.tolerance or (
-            current and current.findings and current.findings.breadth.num_rugged
-        ):
+        if self.settings.planned_evals:
+            return state.sizes
+        if not self.settings.goal or (current and current.findings and current.findings.breadth.num_rugged):
             return full
         if not (current and current.weighing and current.weighing.window.reading):
             return state.sizes
@@ -202,7 +209,20 @@ class Run:
         device = self.device_for(sizes, tuple(noncentred))
         device.ledger = ledger
         prior = Prior.drawn(rng, device, sizes.num_live)
-        return State(sizes, noncentred, prior, prior.scale())
+        emulator = (
+            Emulator(prior.allowed.position, prior.allowed.log_likelihood) if self.settings.costly else None
+        )
+        return State(sizes, noncentred, prior, prior.scale(), emulator=emulator)
+
+    def _restart(
+        self, rng: np.random.Generator, ledger: Ledger, state: State, sizes: Sizes, noncentred: list[int]
+    ) -> None:
+        """Forgets the passes. In the same coordinates, the modes that they found stay as guesses."""
+        is_same = state.knowledge and noncentred == state.noncentred
+        knowledge = (
+            state.knowledge._replace(guesses=self._guesses(state)) if state.knowledge and is_same else None
+        )
+        vars(state).update(vars(self._new_state(rng, ledger, sizes, noncentred)), knowledge=knowledge)
 
     def _guesses(self, state: State) -> np.ndarray:
         assert state.knowledge
@@ -243,7 +263,7 @@ class Run:
         elif is_smooth.sum() > tuning.MAX_DIMENSION_FOR_SLICES:
             explorer = TemperedExplorer.start(rng, device, rounds)
         else:
-            explorer = NestedExplorer.start(
+            explorer = (EmulatedExplorer if settings.costly else NestedExplorer).start(
                 rng, device, prior, state.sizes, settings.termination, rounds, settings.jumps
             )
         state.passes.append(Pass(explorer, spent))
@@ -251,16 +271,23 @@ class Run:
     def _explore(self, rng: np.random.Generator, device: Device, current: Pass) -> None:
         explorer = current.explorer
         explorer.step(rng, device)
-        if explorer.is_done:
+        is_late = device.counts["likelihood_evals"] > self.settings.allowance(tuning.EXPLORING_SHARE)
+        if explorer.is_done or is_late:
             current.explored = explorer.log_z()
-            if math.isfinite(current.explored.value) and not explorer.is_trial:
+            if math.isfinite(current.explored.value) and not (explorer.is_trial or is_late):
                 current.weak_parts = weak_parts(rng, device, explorer)
 
     def _search(self, rng: np.random.Generator, device: Device, state: State) -> None:
         current, full = state.passes[-1], self.settings.sizes
         assert state.knowledge
-        batch = (full.num_delete + full.num_scouts) * self.settings.climbers
-        search = Search(device, state.prior, self._guesses(state), state.knowledge.blocks, batch)
+        share, max_evals = (
+            self.settings.search_share(device.dimension),
+            self.settings.allowance(tuning.SEARCHING_SHARE),
+        )
+        batch = math.ceil(share * (full.num_delete + full.num_scouts)) * self.settings.climbers
+        search = Search(
+            device, state.prior, self._guesses(state), state.knowledge.blocks, batch, share, max_evals
+        )
         findings, modes = search.run(rng, current.explorer)
         current.findings, spent = findings, device.counts["likelihood_evals"]
         if not modes:
@@ -285,17 +312,16 @@ class Run:
     ) -> None:
         weighing, tolerance, spent = (
             current.weighing,
-            self.settings.tolerance,
+            self.settings.goal,
             device.counts["likelihood_evals"],
         )
         assert weighing
         match action:
             case Action.MOVE:
-                hits = (
-                    tuning.PRECISE_HITS
-                    if (tolerance or 0) < tuning.ROUGH_TOLERANCE and not summary.is_trial
-                    else tuning.WANTED_HITS
+                is_rough = (
+                    (tolerance or 0) >= tuning.ROUGH_TOLERANCE or summary.is_trial or self.settings.costly
                 )
+                hits = tuning.WANTED_HITS if is_rough else tuning.PRECISE_HITS
                 weighing.move(rng, device, self.settings.jumps * hits)
             case Action.LENGTHEN:
                 assert summary.progress

@@ -1,7 +1,6 @@
 """The way from the settings of `nss_plus` to a result."""
 
 import functools
-import math
 import time
 from collections.abc import Callable
 from typing import Any, Self
@@ -9,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
+from nssbench.errors import UsageError
 from nssbench.model.compiling import compile_seconds
 from nssbench.model.gradients import has_gradient
 from nssbench.model.model import Model
@@ -21,10 +21,11 @@ from nssbench.samplers.kernels.forms import choose_form
 from nssbench.samplers.kernels.kernel import check_cloud_size
 from nssbench.samplers.nested.settings import fewest_points
 from nssbench.samplers.plus import tuning
+from nssbench.samplers.plus.advice import Adviser
 from nssbench.samplers.plus.device import Device
 from nssbench.samplers.plus.explore.explorer import Sizes
 from nssbench.samplers.plus.kernels.slice import LAYOUTS
-from nssbench.samplers.plus.report import report
+from nssbench.samplers.plus.report import has_bridge, report
 from nssbench.samplers.plus.run import Run
 from nssbench.samplers.plus.settings import Settings
 
@@ -46,6 +47,17 @@ class NSSPlus(Settings):
         num_delete = self.num_delete or 2 * self.num_live // 3
         num_scouts = self.num_live // 3 if self.num_scouts is None else self.num_scouts
         return self.model_copy(update={"num_delete": num_delete, "num_scouts": num_scouts})
+
+    def planned(self, model: Model, evals: int) -> Self:
+        size = min(model.dimension, tuning.MAX_DIMENSION_FOR_SLICES)
+        if evals < (least := tuning.LEAST_PLAN * (size + 2)):
+            raise UsageError(
+                f"planned_evals={evals} is too few for nss_plus in {model.dimension} dimensions. Give at least {least:,}."
+            )
+        if not self.refine:
+            raise UsageError("planned_evals needs refine=true, as the last stage is what uses up the plan.")
+        is_tight = evals < tuning.TIGHT_PLAN * size and not self._may_temper(model)
+        return self.model_copy(update={"planned_evals": evals, "costly": self.costly or is_tight})
 
     def forewarnings(self, model: Model) -> list[Notice]:
         return [] if self._may_temper(model) else check_cloud_size("num_live", self.num_live, model.dimension)
@@ -73,16 +85,25 @@ class NSSPlus(Settings):
             form = choose_form(self.slice_form, space, size, LAYOUTS["ahead"][0])
             return Device(space, size, form, np.where(np.isin(parts, noncentred), -1, parts))
 
-        run = Run(self, device_for, self.sizes.shrunk_to(self._first_live(model.dimension)))
-        trace = run_on_host(run, control, saves_the_end=bool(self.tolerance))
+        run = Run(self, device_for, self.first_sizes(model.dimension))
+        trace = run_on_host(
+            run, self._control(control, run.first_sizes, model), saves_the_end=bool(self.goal)
+        )
         started, rng = time.perf_counter() - compile_seconds(), np.random.default_rng(control.seed)
-        device = run.device(trace.state)
+        device, evals = run.device(trace.state), trace.counts["likelihood_evals"]
+        is_plan_over = (
+            not trace.finished and evals < control.max_evals and trace.seconds < control.max_seconds
+        )
+        is_finished = trace.finished or (is_plan_over and has_bridge(trace.state))
         device.ledger = Ledger()
-        result = report(rng, device, trace.state, trace.finished, self.tolerance)
+        result = report(rng, device, trace.state, is_finished, self.tolerance)
+        if is_plan_over and not is_finished:
+            text = f"planned_evals={self.planned_evals} was too few for this posterior, so the result is partial. Raise it."
+            result.warnings.append(Notice("budget", text))
         trace.counts["device_calls"] += device.counts["device_calls"]
         analysis = time.perf_counter() - compile_seconds() - started
         result.seconds = Seconds(compile_seconds() - compiled_before, trace.seconds, analysis)
-        result.status = "ok" if trace.finished else "budget"
+        result.status = "ok" if is_finished else "budget"
         result.likelihood_evals = trace.counts.pop("likelihood_evals")
         result.gradient_evals = trace.counts.pop("gradient_evals", 0)
         if result.diagnostics["first_stage"] == "nested" and self._may_temper(model):
@@ -93,6 +114,20 @@ class NSSPlus(Settings):
         result.diagnostics |= trace.counts
         return result
 
+    def _control(self, control: Control, sizes: Sizes, model: Model) -> Control:
+        """The runner's, with what a plan or a costly likelihood adds to it."""
+        if self.costly and control.checkpoint:
+            control.checkpoint.interval = 0
+        if model.calls_host and not (self.costly or self.planned_evals):
+            control = control._replace(progress=Adviser(control.progress))
+        # A run stops after the batch that reaches its limit, and a host function was also called to check it.
+        batch = max(sizes.num_delete + sizes.num_scouts, tuning.MIN_GRADIENT_BATCH)
+        margin = (
+            batch * LAYOUTS[choose_form(self.slice_form, model, batch, LAYOUTS["ahead"][0])][0]
+            + tuning.PLAN_MARGIN
+        )
+        return control._replace(max_evals=min(control.max_evals, self.allowance(1) - margin))
+
     def _may_temper(self, model: Model) -> bool:
         return (
             self.gradients
@@ -100,13 +135,3 @@ class NSSPlus(Settings):
             and model.dimension > tuning.MAX_DIMENSION_FOR_SLICES
             and has_gradient(model)
         )
-
-    def _first_live(self, dimension: int) -> float:
-        """The first stage only has to find the posterior, so a loose tolerance needs few points."""
-        if not self.tolerance:
-            return self.num_live
-        wanted = max(
-            tuning.LIVE_AT_A_TENTH * math.sqrt(max(0.1 / self.tolerance, 1)),
-            tuning.LIVE_PER_DIMENSION * dimension,
-        )
-        return max(wanted * self.num_live / tuning.DEFAULT_LIVE, tuning.LIVE_AT_A_TENTH)

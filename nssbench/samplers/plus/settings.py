@@ -1,11 +1,13 @@
 """The settings of `nss_plus`."""
 
+import math
 from typing import Any, Self
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from nssbench.samplers.kernels.forms import Form
 from nssbench.samplers.nested.settings import check_survivors
+from nssbench.samplers.plus import tuning
 from nssbench.samplers.plus.explore.explorer import Sizes
 from nssbench.samplers.sampler import Sampler
 
@@ -23,6 +25,8 @@ class Settings(Sampler):
         tolerance: The error of ln Z to stop at, with no more points than that needs.
         slice_form: How a slice step's likelihood calls are laid out on the device.
         hints: Known peaks, or guesses at them, each shaped like a draw from the prior.
+        costly: Whether to spend the sampler's own time to save calls, by walking on an emulator.
+        planned_evals: The calls to finish within, which `planned` sets.
     """
 
     num_live: PositiveInt
@@ -38,6 +42,8 @@ class Settings(Sampler):
     slice_form: Form = "auto"
     gradients: bool = True
     hints: list[Any] | None = None
+    costly: bool = False
+    planned_evals: PositiveInt | None = Field(None, exclude=True)
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:
@@ -46,7 +52,44 @@ class Settings(Sampler):
             raise ValueError("tolerance needs refine=true, as bridge sampling is what reaches it")
         if self.hints and not self.refine:
             raise ValueError("hints needs refine=true, as bridge sampling is what weighs them")
+        if self.costly and not self.refine:
+            raise ValueError("costly needs refine=true, as bridge sampling is what keeps ln Z exact")
         return self
+
+    @property
+    def goal(self) -> float | None:
+        """The error of ln Z to stop at, if that does not depend on the run."""
+        return self.tolerance or (tuning.COSTLY_TOLERANCE if self.costly else None)
+
+    def allowance(self, share: float) -> float:
+        """That share of the planned calls, which is infinite without a plan."""
+        return share * (self.planned_evals or math.inf)
+
+    def first_sizes(self, dimension: int) -> Sizes:
+        """The first stage only has to find the posterior, so a run that saves calls needs few points."""
+        size, wanted = min(dimension, tuning.MAX_DIMENSION_FOR_SLICES), float(self.num_live)
+        if self.costly and not self.planned_evals:
+            wanted = (
+                max(tuning.COSTLY_LIVE, tuning.LIVE_PER_DIMENSION * dimension)
+                * self.num_live
+                / tuning.DEFAULT_LIVE
+            )
+        elif self.tolerance:
+            wanted = tuning.LIVE_AT_A_TENTH * math.sqrt(max(0.1 / self.tolerance, 1))
+            wanted = max(wanted, tuning.LIVE_PER_DIMENSION * dimension) * self.num_live / tuning.DEFAULT_LIVE
+        # The depth of a posterior in nats, and the calls for a new point, are both about 10 + 3d.
+        cost = (10 + 3 * size) * (tuning.EMULATED_CALLS if self.costly else 10 + 3 * size)
+        affordable = self.allowance(tuning.EXPLORING_SHARE / 2) / cost
+        return self.sizes.shrunk_to(max(min(wanted, affordable), tuning.LIVE_AT_A_TENTH, 3 * size))
+
+    def search_share(self, dimension: int) -> float:
+        """How wide the search is, beside one that need not save calls."""
+        size = min(dimension, tuning.MAX_DIMENSION_FOR_SLICES)
+        if self.planned_evals:
+            return min(
+                max(self.planned_evals / (tuning.PLAN_FOR_WHOLE_SEARCH * size), tuning.COSTLY_SEARCH / 2), 1
+            )
+        return tuning.COSTLY_SEARCH if self.costly else 1.0
 
     @property
     def sizes(self) -> Sizes:

@@ -10,11 +10,18 @@ import numpy as np
 
 # ---- The run and its controller. Families: all.
 
-# sampler.py
+# sampler.py, settings.py
 # A batch has at least so many points, as the chains of one give the error.
 MIN_BATCH = 32
 # With a tolerance, the default population shrinks to this many points at 0.1, or to so many a dimension.
 DEFAULT_LIVE, LIVE_AT_A_TENTH, LIVE_PER_DIMENSION = 750, 60, 6
+
+# A plan needs the first number of calls for each dimension and two more. Under the second number a dimension it
+# uses an emulator, and under the third it narrows the search.
+LEAST_PLAN, TIGHT_PLAN, PLAN_FOR_WHOLE_SEARCH = 1000, 20_000, 200_000
+# The first stage ends when the run has spent the first share of its plan, and is sized to need half of that.
+# The search ends at the second. So many calls are left for the checks of a host function.
+EXPLORING_SHARE, SEARCHING_SHARE, PLAN_MARGIN = 0.5, 0.65, 100
 
 # run.py
 # Each pass has chains this many times as long as the last.
@@ -331,6 +338,56 @@ BIN_SCALE = 1.5
 BANDWIDTHS = (2.0, 5.0, 15.0, 45.0, 1e6)
 # This share, divided among the coordinates, is spread over all bins in case the points missed something.
 DEFENSIVE_SHARE = 0.2
+
+# ---- Costly likelihoods. Families: all, with `--costly`.
+
+# settings.py
+# The default error of ln Z, population and share of the usual search, and the calls for a new live point.
+COSTLY_TOLERANCE, COSTLY_LIVE, COSTLY_SEARCH, EMULATED_CALLS = 0.03, 200, 1 / 24, 1.5
+
+# advice.py
+# An emulator takes about a minute and saves some 100,000 calls. The calls are timed for so many seconds.
+SLOW_CALL_SECONDS, ADVICE_SECONDS = 1e-3, 2.0
+
+# proposals/network.py
+# A wider network is slower at every step of a walk, and the few thousand calls would not determine it.
+HIDDEN_WIDTHS, TRAINING_BATCH, LEARNING_RATE = (64, 64, 64), 128, 5e-3
+# It has this many more residuals than inputs.
+SPARE_RESIDUALS = 8
+# In units of the spread of ln L: the level below which values hardly matter, and the miss that is an outlier.
+FAR_BELOW, HUBER_WIDTH = -2.0, 0.1
+
+# proposals/emulator.py
+# The network learns from so many of the latest calls. Those far below count for at most this share of the rest.
+REMEMBERED_CALLS, LOW_ODDS = 8192, 0.4
+# A likelihood of zero is learnt as this many spreads below the level.
+LOWEST_VALUE = -1000.0
+# It is trusted out to this many times the largest squared radius of the chains.
+REACH_OF_NETWORK = 1.5
+# Walks go so many of the network's errors beyond a threshold before they feel it. The error is held in this range.
+MARGIN, LEAST_NETWORK_ERROR, MOST_NETWORK_ERROR = 1.0, 0.01, 0.15
+# In the posterior they see ln L to the power 1 − WIDENING / √d, which costs about a sixth of their acceptances.
+WIDENING = 0.4
+
+# kernels/delayed.py
+# A walk has so many independence proposals at each end. If those fail, it has so many sweeps more than one.
+WALK_PROPOSALS, WALK_SWEEPS = 6, 6
+# Below this acceptance rate the real likelihood moves the chains. A run warns if the emulator made fewer moves
+# than the second share.
+USELESS_WALKS, MIN_EMULATED_SHARE = 0.15, 0.75
+
+# explore/emulated.py
+# The network's steps for each threshold, and the share of new points that may stay copies of their parents.
+TRAINING_STEPS, UNMOVED_SHARE = 300, 0.15
+# Chains that so many walks have not moved are moved on the real likelihood. Below this acceptance rate the
+# network trains again between two.
+MAX_ATTEMPTS, POOR_WALKS = 6, 0.4
+# A step whose first walks all fail may add so much to the first stage's ln Z. Curved valleys come close to it.
+EMULATED_BIAS = 0.3
+
+# estimate/bridge.py
+# The network's steps for each window, and the quantile of the chains' ln L that it is fitted around.
+POSTERIOR_TRAINING_STEPS, POSTERIOR_LEVEL = 1500, 0.1
 
 # ---- Kernels. Families: all.
 

@@ -16,11 +16,13 @@ from nssbench.model.model import Points
 from nssbench.samplers.plus import tuning
 from nssbench.samplers.plus.controller import LogZ
 from nssbench.samplers.plus.device import Device
+from nssbench.samplers.plus.kernels.delayed import walk
 from nssbench.samplers.plus.kernels.moves import Chains, Mover, Pace, join
 from nssbench.samplers.plus.kernels.slice import POSTERIOR
 from nssbench.samplers.plus.modes.clusters import connected, renumbered
 from nssbench.samplers.plus.proposals.autoregressive import Autoregressive, autoregressive_fits
 from nssbench.samplers.plus.proposals.domain import Domain
+from nssbench.samplers.plus.proposals.emulator import Emulator
 from nssbench.samplers.plus.proposals.gaussian import fit_with_gradients
 from nssbench.samplers.plus.proposals.mixture import Mixture, fit_mixture, groups_of
 
@@ -176,6 +178,10 @@ class Window:
         A chain should accept about `hits` proposals. With 0, the proposals serve only the bridge.
         """
         mover, chains, pace = Mover(device, POSTERIOR, self.mixture), self.chains, self.pace
+        reached = None
+        if device.emulator and not pace.step_size:
+            chains, reached = self._walk(rng, mover, device.emulator)
+            pace = pace if reached is None else pace._replace(num_proposals=1)
         if hits:
             chains, accepted, proposed = mover.independence(rng, chains, pace.num_proposals)
         else:
@@ -187,7 +193,7 @@ class Window:
         elif pace.step_size:
             chains, reached, step_size = next(mover.hmc(rng, chains, pace.step_size))
             pace = pace._replace(step_size=step_size)
-        else:
+        elif reached is None:
             chains, reached = mover.sweep(rng, chains, pace.num_steps)
         self.chains = chains
         np.add.at(self.crossings, (chains.mode, reached), 1)
@@ -198,6 +204,22 @@ class Window:
         self.proposed.append(proposed)
         self.keep()
         self.reading = self.read() if len(self.own) == self.length else None
+
+    def _walk(
+        self, rng: np.random.Generator, mover: Mover, emulator: Emulator
+    ) -> tuple[Chains, np.ndarray | None]:
+        """The chains after a walk on the emulator, and the modes that they reached, or None if it is of no use.
+
+        The emulator is fitted only before a window's first move, so that the window has one kernel.
+        """
+        if not self.own:
+            cloud = self.chains.points
+            level = float(np.quantile(cloud.log_likelihood, tuning.POSTERIOR_LEVEL))
+            emulator.fit(rng, mover.device.periods, cloud, level, tuning.POSTERIOR_TRAINING_STEPS)
+        chains, reached, _ = walk(rng, mover, self.chains)
+        has_failed = emulator.acceptance < tuning.USELESS_WALKS
+        emulator.num_moves, emulator.num_failures = emulator.num_moves + 1, emulator.num_failures + has_failed
+        return chains, None if has_failed else reached
 
     def restarted(self, shares: np.ndarray, length: int) -> Self:
         """A window that has the same chains, and has made no move."""

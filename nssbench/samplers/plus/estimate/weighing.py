@@ -117,10 +117,9 @@ class Weighing:
         self.num_moves += len(self.window.accepted)
 
     def lengthen(self, shortfall: float) -> None:
-        self.window.length, self.window.reading = (
-            math.ceil(self.window.length * min(1.1 * shortfall, 2)),
-            None,
-        )
+        """A window that is long enough already, as in a run with calls to spare, is doubled."""
+        factor = min(1.1 * shortfall, 2) if shortfall > 1 else 2
+        self.window.length, self.window.reading = math.ceil(self.window.length * factor), None
 
     def refit(self, rng: np.random.Generator, device: Device, tolerance: float | None) -> None:
         goal, window = self.window.goal(self._effort(tolerance)), self._close_window()

@@ -87,7 +87,7 @@ class NestedExplorer:
     def log_z(self) -> LogZ:
         # Simulating the volumes would take as long as a cheap target's whole run.
         run = self._table()[1]
-        return LogZ(float(quadrature(run)[0]), math.hypot(first_order_error(run), self._distance_to_go()))
+        return LogZ(float(quadrature(run)[0]), math.hypot(first_order_error(run), self._hidden_error()))
 
     def coverage(self, rng: np.random.Generator, device: Device) -> Coverage:
         points, run = self._table()
@@ -103,10 +103,11 @@ class NestedExplorer:
         result = nested_result(
             Dead(device.to_samples(points.position), run.death, run.birth), self.sizes.num_live
         )
-        result.log_z_error = math.hypot(result.log_z_error or 0, self._distance_to_go())
+        result.log_z_error = math.hypot(result.log_z_error or 0, self._hidden_error())
         return result
 
-    def _distance_to_go(self) -> float:
+    def _hidden_error(self) -> float:
+        """What the error of the volumes leaves out."""
         return 0.0 if self.is_done else distance_to_go(self.live.log_likelihood, self.live.position.shape[1])
 
     def _replace_the_worst(self, rng: np.random.Generator, device: Device) -> None:
@@ -128,20 +129,23 @@ class NestedExplorer:
         chosen = _scouts_parents(rng, mixture, known.mode, alive, cells[sizes.num_delete :])
         chains = known.take(np.concatenate([np.arange(sizes.num_delete), chosen]))
 
-        mover, pace = Mover(device, level, mixture), self.pace
         for _ in range(self.rounds):
-            chains, accepted, _ = mover.independence(rng, chains, pace.num_proposals, sizes.num_delete)
-            chains, _ = mover.sweep(rng, chains, pace.num_steps)
-        least = Pace(min(pace.num_proposals, 2), math.ceil(tuning.MIN_SWEEP_SHARE * device.dimension))
-        self.pace = mover.next_pace(
-            pace, chains.mode, accepted, least, max(device.dimension // 2, 4), tuning.WANTED_HITS
-        )
-
+            chains = self._moved(rng, Mover(device, level, mixture), chains, sizes.num_delete)
         children, self.scouts = map(
             chains.points.take, np.split(np.arange(len(chains.mode)), [sizes.num_delete])
         )
         self.live = join(live.take(kept), children)
         self.birth = np.concatenate([self.birth[kept], np.full(sizes.num_delete, level.threshold)])
+
+    def _moved(self, rng: np.random.Generator, mover: Mover, chains: Chains, num_roaming: int) -> Chains:
+        pace, dimension = self.pace, mover.device.dimension
+        chains, accepted, _ = mover.independence(rng, chains, pace.num_proposals, num_roaming)
+        chains, _ = mover.sweep(rng, chains, pace.num_steps)
+        least = Pace(min(pace.num_proposals, 2), math.ceil(tuning.MIN_SWEEP_SHARE * dimension))
+        self.pace = mover.next_pace(
+            pace, chains.mode, accepted, least, max(dimension // 2, 4), tuning.WANTED_HITS
+        )
+        return chains
 
     def _table(self) -> tuple[Points, NestedRun]:
         """Every point so far in order of likelihood, and the same as a nested run."""

@@ -39,6 +39,12 @@ class Chains(NamedTuple):
         """These where `mask` holds, and the other's elsewhere."""
         return other.joined(self).take(np.arange(len(mask)) + mask * len(mask)) if mask.any() else other
 
+    def with_rows(self, rows: np.ndarray, other: "Chains") -> "Chains":
+        """These with the other's chains in some of the rows."""
+        order = np.arange(len(self.mode))
+        order[rows] = len(order) + np.arange(len(rows))
+        return self.joined(other).take(order)
+
     def joined(self, other: "Chains") -> "Chains":
         mode, height = map(np.concatenate, zip(self[1:], other[1:], strict=True))
         return Chains(join(self.points, other.points), mode, height)
@@ -75,6 +81,8 @@ class Mover(NamedTuple):
         points, is_nan = self.device.evaluate(self.mixture.draw(rng, modes.ravel()))
         matters = points.log_prior.reshape(modes.shape) > origins.points.log_prior - tuning.NEGLIGIBLE_NATS
         self.device.counts["nan_evals"] += int(np.count_nonzero(is_nan & matters.ravel()))
+        if self.device.emulator:
+            self.device.emulator.remember(points)
         trials = Chains.at(points, self.mixture)
         is_valid = (trials.mode == modes.ravel()) & np.isfinite(trials.height)
         is_valid &= self.mixture.contains(points.position, modes.ravel())

@@ -49,14 +49,23 @@ class Maxima(NamedTuple):
 class Scanner:
     """Scans lines over the whole range of the prior, of which `draws` are a sample.
 
+    It has `share` of the usual points, and few enough for the run's calls to stay under `max_evals`.
+
     Attributes:
         rugged: The segments of the coordinates that needed more than the first points.
         num_points: The points that were scanned.
         is_exhausted: Whether some segment was still not resolved at the limit.
     """
 
-    def __init__(self, rng: np.random.Generator, device: Device, draws: np.ndarray) -> None:
+    def __init__(
+        self, rng: np.random.Generator, device: Device, draws: np.ndarray, share: float, max_evals: float
+    ) -> None:
         self._rng, self._device, self._is_combed = rng, device, False
+        left = (max_evals - device.counts["likelihood_evals"]) / (2 + tuning.NUM_BASES)
+        self._max_points, self._comb_points = (
+            min(share * tuning.MAX_SCAN_POINTS, left),
+            min(share * tuning.COMB_POINTS, left),
+        )
         self._knots = np.quantile(draws.astype(float), np.linspace(0, 1, tuning.SEGMENT_POINTS + 1), axis=0)
         # The prior goes on beyond its outermost draws.
         self._knots[[0, -1]] += (self._knots[[0, -1]] - self._knots[[1, -2]]) / 2
@@ -75,9 +84,7 @@ class Scanner:
         while len(pending.column):
             maxima, is_rough = self.scan(base, pending, count)
             total = sum(len(each.column) for each in resolved) + len(is_rough) + is_rough.sum()
-            self.is_exhausted = bool(
-                is_rough.any() and total * tuning.SEGMENT_POINTS > tuning.MAX_SCAN_POINTS
-            )
+            self.is_exhausted = bool(is_rough.any() and total * tuning.SEGMENT_POINTS > self._max_points)
             is_rough &= not (self.is_exhausted or (is_brief and bool(resolved)))
             found.append(maxima)
             resolved.append(pending.take(~is_rough))
@@ -101,7 +108,7 @@ class Scanner:
         flat = np.flatnonzero(np.sum(~is_level, axis=0) <= 1)
         if not len(flat):
             return []
-        size = max(tuning.COMB_POINTS // tuning.SEGMENT_POINTS // len(flat), 1)
+        size = max(int(self._comb_points) // tuning.SEGMENT_POINTS // len(flat), 1)
         lefts = np.tile(np.arange(size) / size, len(flat))
         return [self.scan(base, Segments(np.repeat(flat, size), lefts, 0 * lefts + 1 / size), count)[0]]
 

@@ -19,7 +19,7 @@ from nssbench.samplers.plus.modes.concavity import is_log_concave
 from nssbench.samplers.plus.modes.coordinate_ascent import climb, zoom
 from nssbench.samplers.plus.modes.known import KnownModes
 from nssbench.samplers.plus.modes.scans import Maxima, Scanner
-from nssbench.samplers.plus.modes.symmetries import domain_for, find_symmetries, holds
+from nssbench.samplers.plus.modes.symmetries import domain_for, find_symmetries
 from nssbench.samplers.plus.proposals.domain import Domain
 from nssbench.samplers.plus.proposals.gaussian import fit_curvature, fit_with_gradients
 from nssbench.samplers.plus.proposals.mixture import Mixture, fit_mixture
@@ -79,6 +79,8 @@ class Search(NamedTuple):
         guesses: Positions to climb from: the user's hints, and the modes of earlier passes.
         blocks: The coordinates that the user has declared exchangeable.
         batch: The ascents from the prior in one batch, or 0 for no search beyond the guesses.
+        share: How wide it is, beside a search that need not save calls.
+        max_evals: The run's count of calls at which it begins nothing more.
     """
 
     device: Device
@@ -86,14 +88,15 @@ class Search(NamedTuple):
     guesses: np.ndarray
     blocks: np.ndarray
     batch: int
+    share: float = 1.0
+    max_evals: float = math.inf
 
     def run(self, rng: np.random.Generator, explorer: Explorer) -> tuple[Findings, Modes | None]:
         """Returns no modes if the explorer was a trial, and the posterior is not simple."""
         device, coverage = self.device, explorer.coverage(rng, self.device)
         is_small = device.dimension <= tuning.MAX_DIMENSION_FOR_DETAIL and (self.batch or self.blocks.size)
-        symmetries = find_symmetries(rng, device, self.prior, coverage.draws, self.blocks) if is_small else []
-        tests = np.tile(self.guesses, (tuning.NUM_TESTS, 1))
-        symmetries = [each for each in symmetries if holds(rng, device, each, tests)]
+        known_points = self.prior, coverage.draws, self.guesses
+        symmetries = find_symmetries(rng, device, *known_points, self.blocks) if is_small else []
         attempt = _Attempt(self, rng, explorer, coverage, domain_for(rng, device, symmetries, coverage.draws))
         attempt.run(explorer.log_z().value)
         is_lost = attempt.known.log_mass > attempt.first_log_mass + tuning.NEGLIGIBLE_MASS / 2
@@ -132,8 +135,9 @@ class _Attempt:
             )
         self.known, self.scanner = (
             KnownModes(device, domain, self.metric),
-            Scanner(rng, device, search.prior.positions),
+            Scanner(rng, device, search.prior.positions, search.share, search.max_evals),
         )
+        self._num_tested, self._is_flat = 0, False
         self.num_ascents, self.num_fitted, self.first_log_mass, self.is_simple = 0, 0, -math.inf, False
 
     @property
@@ -141,10 +145,16 @@ class _Attempt:
         return bool(len(self.scanner.rugged.column))
 
     @property
+    def _is_spent(self) -> bool:
+        return self.device.counts["likelihood_evals"] >= self.search.max_evals
+
+    @property
     def _must_give_way(self) -> bool:
         """Whether a trial has met what ascents cannot search. One that stops at a wall may hide a mode."""
         known = self.known
-        return self.explorer.is_trial and (self.is_rugged or known.is_crowded or known.has_wall)
+        return self.explorer.is_trial and (
+            self.is_rugged or known.is_crowded or known.has_wall or self._is_flat
+        )
 
     def run(self, log_z: float) -> None:
         is_described = self.explorer.uses_gradients and self._start_from_peaks()
@@ -162,8 +172,9 @@ class _Attempt:
             self._zoom()
             self._scan()
         self._climb_from_the_prior()
-        if self.explorer.is_trial and not (self._must_give_way or self.findings().is_unsaturated):
-            self.is_simple = is_log_concave(self.device, self.known, self.search.prior.positions)
+        self.is_simple = self.explorer.is_trial and not (
+            self._must_give_way or self.findings().is_unsaturated
+        )
 
     def findings(self) -> Findings:
         known, scanner = self.known, self.scanner
@@ -263,7 +274,7 @@ class _Attempt:
             for mode in np.argsort(-shares, kind="stable")[: tuning.ZOOMED_MODES]
             if shares[mode] > shares.max() / 10
         ]
-        size = max(self.device.size // len(modes), tuning.ZOOM_POINTS)
+        size = math.ceil(max(self.device.size // len(modes), tuning.ZOOM_POINTS) * self.search.share**0.5)
         self._climb(
             *zoom(self.rng, self.device, mixture.means[modes], mixture.axes[modes], size), is_stopped=False
         )
@@ -290,6 +301,7 @@ class _Attempt:
             # A higher peak along the only rugged coordinate gives no new bases.
             if (
                 len(rugged) == 1
+                or self._is_spent
                 or not self.known.tops[self._best()].height > height + tuning.NEGLIGIBLE_MASS / 2
             ):
                 return
@@ -305,25 +317,30 @@ class _Attempt:
 
     def _climb_from_the_prior(self) -> None:
         """Sends one batch, and more while the peaks are several or seldom reached. Scans outdo any number."""
-        known, batch = self.known, self.search.batch
-        many = tuning.BATCHES_IF_MULTIMODAL * max(batch, tuning.DEFAULT_LIVE)
-        wanted = many if known.has_separate_modes() and not self.is_rugged else batch
-        # A trial's first few show what an ascent costs.
-        is_probe, counts = self.explorer.is_trial and wanted == batch, self.device.counts
-        wanted, spent = (
-            min(self.device.gradient_size, batch) if is_probe else wanted,
-            counts["likelihood_evals"],
-        )
-        while self.num_ascents < wanted and not (known.is_crowded or self._must_give_way):
-            before, starts = len(known.tops), self.device.draw(self.rng, wanted - self.num_ascents)
-            self._climb(starts, tuning.FIRST_STRIDE * self.device.scale)
-            self.num_ascents = wanted
-            if self.is_rugged:
-                return
-            if is_probe:
-                affordable = wanted * tuning.TRIAL_EVALS // (counts["likelihood_evals"] - spent)
-                wanted, is_probe = int(np.clip(affordable, wanted, batch)), False
-            if np.any(known.visits < tuning.MIN_VISITS):
-                wanted = min(2 * wanted, tuning.MAX_BATCHES * batch)
-            if np.isfinite(known.visits[before:]).any():
-                wanted = max(wanted, many)
+        known, batch, counts = self.known, self.search.batch, self.device.counts
+        many = tuning.BATCHES_IF_MULTIMODAL * max(batch, math.ceil(tuning.DEFAULT_LIVE * self.search.share))
+        goal = many if known.has_separate_modes() and not self.is_rugged else batch
+        if self.explorer.is_trial and not self._must_give_way:
+            # Its first few show what an ascent costs, and often that the posterior is not simple.
+            spent, first = counts["likelihood_evals"], min(self.device.gradient_size, batch)
+            wanted = self._send(first, many)
+            affordable = first * tuning.TRIAL_EVALS // (counts["likelihood_evals"] - spent)
+            goal = max(wanted, goal if goal > batch else min(affordable, batch))
+        while self.num_ascents < goal and not (known.is_crowded or self._must_give_way or self._is_spent):
+            # A plan's search goes by batches, so that it can stop between them.
+            count = goal if math.isinf(self.search.max_evals) else min(goal, self.num_ascents + batch)
+            goal = max(goal, self._send(count - self.num_ascents, many))
+
+    def _send(self, count: int, many: int) -> int:
+        """Climbs from so many draws of the prior. Returns how many ascents there should now be in all."""
+        known, before = self.known, len(self.known.tops)
+        self._climb(self.device.draw(self.rng, count), tuning.FIRST_STRIDE * self.device.scale)
+        self.num_ascents += count
+        if self.explorer.is_trial and not self._must_give_way and len(known.tops) > self._num_tested:
+            self._is_flat = not is_log_concave(self.device, known, self.search.prior.positions)
+            self._num_tested = len(known.tops)
+        if self.is_rugged:
+            return 0
+        doubled = min(2 * self.num_ascents, tuning.MAX_BATCHES * self.search.batch)
+        is_new = np.isfinite(known.visits[before:]).any()
+        return max(doubled if np.any(known.visits < tuning.MIN_VISITS) else 0, many if is_new else 0)

@@ -20,14 +20,19 @@ from nssbench.samplers.plus.proposals.domain import Domain, Symmetry
 
 
 def find_symmetries(
-    rng: np.random.Generator, device: Device, prior: Prior, draws: Points, declared: np.ndarray
+    rng: np.random.Generator,
+    device: Device,
+    prior: Prior,
+    draws: Points,
+    guesses: np.ndarray,
+    declared: np.ndarray,
 ) -> list[Symmetry]:
-    """The symmetries that hold at draws of the prior and of the posterior. The swaps come first.
+    """The symmetries that hold at draws of the prior and of the posterior, and at the guesses. Swaps come first.
 
     Args:
         rng: The random numbers.
         device: Evaluates the posterior.
-        prior, draws: The two sets of points.
+        prior, draws, guesses: The three sets of points.
         declared: The blocks that the user has given, one a row. There may be none.
     """
     tests = np.vstack(
@@ -60,6 +65,7 @@ def find_symmetries(
         if is_free[flip].all():
             is_free[flip] = False
             found.append(Symmetry.of(flip[None], np.outer([1, -1], np.ones(len(flip))), device.periods))
+    tests = np.vstack([tests, np.tile(guesses, (tuning.NUM_TESTS, 1))])
     return [each for each in found if holds(rng, device, each, tests)]
 
 
