@@ -152,8 +152,8 @@ def _check_key(key: str, keys: Collection[str]) -> None:
         if key.startswith("hydra"):
             return
     if group not in keys or (dot and group not in GROUPS):
-        defaults = catalog.entry("sampler", "nss").defaults | catalog.entry("sampler", "nss_plus").defaults
-        settings = [f"sampler.{name}" for name in defaults]
+        entries = [catalog.entry("sampler", name) for name in catalog.names("sampler")]
+        settings = dict.fromkeys(f"sampler.{name}" for entry in entries for name in entry.defaults)
         raise unknown_name("key", key, [*keys, *(settings if "sampler" in keys else [])])
     if "." in setting:
         raise UsageError(f"Cannot set {key} alone. Give all of {key.rpartition('.')[0]}, as {{key:value}}.")

@@ -30,7 +30,7 @@ MaybeNone = Any
 # A combined result keeps the modes that it was pooled by: each row's label, and each mode's own figures.
 MODE, MODE_ERROR, MODE_MEDIANS = "mode", "mode_log_z_error", "mode_medians"
 # A sampler that finds a symmetry gives the order of its group, and the samples folded into one copy.
-COPIES, ONE_COPY = "copies", "one_copy"
+COPIES, ONE_COPY, GROUP_ERROR = "copies", "one_copy", "group_error"
 MODE_COLUMNS = ("log_z", "log_z_error", "weight", "copies")
 
 
@@ -121,12 +121,14 @@ class Result:
         modes are found from the samples, with no likelihood call. Where the sampler has found a symmetry, a
         row has the evidence and weight of all the copies, and the medians of one.
         """
-        from nssbench.result.modes.partition import Partition, centres
+        from nssbench.result.modes.partition import Partition, centres, errors_of_groups
 
         posterior, labels = self._one_copy(), self.mode_labels()
         log_z, error = np.array([self.log_z, self.log_z_error], float)
         modes = Partition.of(labels, posterior.weights, self.ess, error)
         errors = self.arrays.get(MODE_ERROR, np.sqrt(error**2 + modes.log_share_variances()))
+        if GROUP_ERROR in self.arrays:
+            errors = errors_of_groups(labels, posterior.weights, self.ess, error, self.arrays[GROUP_ERROR])
         columns = log_z + np.log(modes.shares), errors, modes.shares, self.diagnostics.get(COPIES, 1)
         figures = dict(zip(MODE_COLUMNS, columns, strict=True))
         names = distinct(posterior.names, MODE_COLUMNS)

@@ -52,8 +52,8 @@ def with_copies(peaks):
         order, signs = map(list, elements[element])
         return np.append(row[:6].reshape(3, 2)[order] * np.c_[signs], row[6])
 
-    def make(seed, evidences, copy=0):
-        means = [[10, -30, 20, 20, 30, 10, 0], [10, -30, 20, 20, 60, 10, 0]]
+    def make(seed, evidences, copy=0, second=(10, -30, 20, 20, 60, 10, 0)):
+        means = [[10, -30, 20, 20, 30, 10, 0], second]
         result = peaks(seed, means, evidences, error=0.004, diagnostics={"copies": len(elements)})
         result.arrays["one_copy"] = np.array([moved(row, copy) for row in result.samples])
         chosen = np.random.default_rng(seed).integers(len(elements), size=len(result.samples))

@@ -63,6 +63,13 @@ def test_copies_count_once_whichever_one_each_run_was_folded_into(with_copies, c
     np.testing.assert_array_equal(table.iloc[1, 4:], runs[1].modes().iloc[1, 4:])
 
 
+@pytest.mark.parametrize("second", [[10, 30, 20, 20, 30, 10, 0], [10, 10, 20, 20, 30, -30, 0]])
+def test_modes_that_differ_only_in_a_relative_sign_or_a_pairing_add_up(with_copies, second):
+    pooled = nssbench.combine([with_copies(0, [1, 1e-9], 0, second), with_copies(1, [1e-9, 1], 29, second)])
+    assert abs(pooled.log_z - np.log(2)) < SIGMAS * pooled.log_z_error < 0.06
+    assert len(pooled.modes()) == 2
+
+
 @pytest.mark.parametrize("is_known_to_both", [False, True])
 def test_copies_that_cannot_be_lined_up_are_modes_of_their_own(peaks, is_known_to_both):
     runs = [peaks(seed, [[0, 0], [20, 0]], [1, 1], error=ERROR) for seed in range(2)]

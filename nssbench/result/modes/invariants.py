@@ -4,6 +4,8 @@ Two runs may fold their samples into different copies. Taken as they are, those 
 missed by one run, and the pooled Z would be twice the truth.
 """
 
+import itertools
+
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
@@ -14,6 +16,9 @@ ROUNDING = 1e-5
 
 def invariants(points: np.ndarray, folded: np.ndarray) -> np.ndarray | None:
     """Sorts each row within each set of columns that swap, and drops the signs that change.
+
+    That forgets which values of two sets belong together, and their relative signs. So where two sets move as
+    one, their scalar product is a further coordinate.
 
     Args:
         points: Samples of all the copies.
@@ -32,8 +37,14 @@ def invariants(points: np.ndarray, folded: np.ndarray) -> np.ndarray | None:
         opposite += np.abs(after + before) <= rounding[is_moved]
     sets = connected_components((same > 1) | (opposite > 1), directed=False)[1]
     pair = np.array([points, folded])
-    for is_member in sets == np.unique(sets)[:, None]:
-        columns = np.flatnonzero(is_moved)[is_member]
+    members = [np.flatnonzero(is_moved)[sets == each] for each in np.unique(sets)]
+    products = [
+        np.sum(pair[..., one] * pair[..., other], axis=2)
+        for one, other in itertools.combinations(members, 2)
+        if len(one) == len(other)
+    ]
+    for each, columns in zip(np.unique(sets), members, strict=True):
         values = pair[..., columns]
-        pair[..., columns] = np.sort(np.abs(values) if (opposite[is_member] > 1).any() else values)
-    return pair[0] if (np.abs(pair[0] - pair[1]) <= rounding).all() else None
+        pair[..., columns] = np.sort(np.abs(values) if (opposite[sets == each] > 1).any() else values)
+    kept = [each[0] for each in products if np.abs(each[0] - each[1]).max() <= ROUNDING * np.abs(each).max()]
+    return np.column_stack([pair[0], *kept]) if (np.abs(pair[0] - pair[1]) <= rounding).all() else None

@@ -53,6 +53,27 @@ class Partition(NamedTuple):
         return (1 - self.shares) ** 2 * self.variances + terms.sum() - terms
 
 
+def errors_of_groups(
+    labels: np.ndarray, weights: np.ndarray, ess: float, error: float, group_errors: np.ndarray
+) -> np.ndarray:
+    """Returns the error of each mode's ln Z, where the sampler has weighed groups of its samples apart.
+
+    Only a group that spans several modes falls among them at random. What the groups' errors leave of the
+    result's own is common to all modes.
+
+    Args:
+        labels, weights, ess, error: As for `Partition.of`.
+        group_errors: The relative error of the mass of each sample's group. It also tells them apart.
+    """
+    errors, groups = np.unique(group_errors, return_inverse=True)
+    parts = np.zeros((labels.max() + 1, len(errors)))
+    np.add.at(parts, (labels, groups), weights)
+    masses, squares = parts.sum(axis=0), np.bincount(groups, weights**2)
+    splits = parts * (masses - parts) / masses**2 @ squares * correlation(weights, ess)
+    common = max(error**2 - np.sum((masses * errors) ** 2), 0)
+    return np.sqrt(common + (parts**2 @ errors**2 + splits) / parts.sum(axis=1) ** 2)
+
+
 def correlation(weights: np.ndarray, ess: float) -> float:
     """Returns how many of a result's samples count as one independent sample: 1 if its ESS is Kish's."""
     with np.errstate(divide="ignore"):

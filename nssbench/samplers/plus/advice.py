@@ -18,13 +18,18 @@ class Adviser:
         self._first: tuple[int, float] | None = None
 
     def __call__(self, evals: int) -> None:
-        now = time.perf_counter() - compile_seconds()
+        now = _now()
         self._first = self._first or (evals, now)
         calls, seconds = evals - self._first[0], now - self._first[1]
         if calls and seconds > tuning.ADVICE_SECONDS and not self._has_decided:
             self._has_decided = True
             if seconds / calls > tuning.SLOW_CALL_SECONDS:
                 logger.warning(
-                    f"The likelihood takes {1000 * seconds / calls:.2g} ms a call. With costly=True this run would make far fewer calls."
+                    f"The likelihood takes {1000 * seconds / calls:.2g} ms a call. "
+                    "With costly=True this run would make far fewer calls."
                 )
         self._progress(evals)
+
+
+def _now() -> float:
+    return time.perf_counter() - compile_seconds()

@@ -50,8 +50,9 @@ def report(
         result.diagnostics["emulated_share"] = share = 1 - emulator.num_failures / emulator.num_moves
         if share < tuning.MIN_EMULATED_SHARE:
             text = (
-                f"The likelihood could not be emulated in {1 - share:.0%} of the moves, as happens with steps, noise, "
-                "holes or many narrow peaks. Those were made without the emulator, which cost calls and no accuracy."
+                f"The likelihood could not be emulated in {1 - share:.0%} of the moves, as happens with "
+                "steps, noise, holes or many narrow peaks. Those were made without the emulator, which cost "
+                "calls and no accuracy."
             )
             result.warnings.append(Notice("not_emulated", text))
     if is_finished:
@@ -141,6 +142,7 @@ def _take_the_bridge(rng: np.random.Generator, result: Result, device: Device, w
         result.arrays["one_copy"] = device.to_samples(positions)
     result.log_likelihood = np.concatenate([points.log_likelihood for points in kept])
     result.log_weights = np.tile(np.log(weights / weights.sum() / len(kept)), len(kept))
+    result.arrays["group_error"] = np.tile(window.reading.errors[window.chains.mode], len(kept))
     result.ess = kish_ess(result.log_weights) / max(window.reading.autocorrelation * len(kept), 1)
     result.diagnostics |= {"num_chains": len(weights), "copies": domain.num_copies, **window.diagnostics()}
 

@@ -193,7 +193,7 @@ class Run:
         )
 
     def _wanted(self, state: State, live_per_mode: int) -> Sizes:
-        """The sizes that the posterior needs, as far as it is known. Only saving calls allows smaller ones."""
+        """The sizes that the posterior needs, as far as it is known. Only thrift allows smaller ones."""
         full, current = self.settings.sizes, state.passes[-1] if state.passes else None
         if self.settings.planned_evals:
             return state.sizes
@@ -280,14 +280,9 @@ class Run:
     def _search(self, rng: np.random.Generator, device: Device, state: State) -> None:
         current, full = state.passes[-1], self.settings.sizes
         assert state.knowledge
-        share, max_evals = (
-            self.settings.search_share(device.dimension),
-            self.settings.allowance(tuning.SEARCHING_SHARE),
-        )
-        batch = math.ceil(share * (full.num_delete + full.num_scouts)) * self.settings.climbers
-        search = Search(
-            device, state.prior, self._guesses(state), state.knowledge.blocks, batch, share, max_evals
-        )
+        thrift = self.settings.thrift(device.dimension)
+        batch = math.ceil(thrift.share * (full.num_delete + full.num_scouts)) * self.settings.climbers
+        search = Search(device, state.prior, self._guesses(state), state.knowledge.blocks, batch, thrift)
         findings, modes = search.run(rng, current.explorer)
         current.findings, spent = findings, device.counts["likelihood_evals"]
         if not modes:

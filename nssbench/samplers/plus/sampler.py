@@ -52,7 +52,8 @@ class NSSPlus(Settings):
         size = min(model.dimension, tuning.MAX_DIMENSION_FOR_SLICES)
         if evals < (least := tuning.LEAST_PLAN * (size + 2)):
             raise UsageError(
-                f"planned_evals={evals} is too few for nss_plus in {model.dimension} dimensions. Give at least {least:,}."
+                f"planned_evals={evals} is too few for nss_plus in {model.dimension} dimensions. "
+                f"Give at least {least:,}."
             )
         if not self.refine:
             raise UsageError("planned_evals needs refine=true, as the last stage is what uses up the plan.")
@@ -98,7 +99,7 @@ class NSSPlus(Settings):
         device.ledger = Ledger()
         result = report(rng, device, trace.state, is_finished, self.tolerance)
         if is_plan_over and not is_finished:
-            text = f"planned_evals={self.planned_evals} was too few for this posterior, so the result is partial. Raise it."
+            text = f"planned_evals={self.planned_evals} was too few, so the result is partial. Raise it."
             result.warnings.append(Notice("budget", text))
         trace.counts["device_calls"] += device.counts["device_calls"]
         analysis = time.perf_counter() - compile_seconds() - started

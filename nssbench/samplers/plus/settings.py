@@ -9,6 +9,7 @@ from nssbench.samplers.kernels.forms import Form
 from nssbench.samplers.nested.settings import check_survivors
 from nssbench.samplers.plus import tuning
 from nssbench.samplers.plus.explore.explorer import Sizes
+from nssbench.samplers.plus.modes.search import Thrift
 from nssbench.samplers.sampler import Sampler
 
 
@@ -82,14 +83,13 @@ class Settings(Sampler):
         affordable = self.allowance(tuning.EXPLORING_SHARE / 2) / cost
         return self.sizes.shrunk_to(max(min(wanted, affordable), tuning.LIVE_AT_A_TENTH, 3 * size))
 
-    def search_share(self, dimension: int) -> float:
-        """How wide the search is, beside one that need not save calls."""
-        size = min(dimension, tuning.MAX_DIMENSION_FOR_SLICES)
-        if self.planned_evals:
-            return min(
-                max(self.planned_evals / (tuning.PLAN_FOR_WHOLE_SEARCH * size), tuning.COSTLY_SEARCH / 2), 1
-            )
-        return tuning.COSTLY_SEARCH if self.costly else 1.0
+    def thrift(self, dimension: int) -> Thrift:
+        """How the search saves calls."""
+        if not self.planned_evals:
+            return Thrift(tuning.COSTLY_SEARCH, tuning.COSTLY_ASCENT_EVALS) if self.costly else Thrift()
+        whole = tuning.PLAN_FOR_WHOLE_SEARCH * min(dimension, tuning.MAX_DIMENSION_FOR_SLICES)
+        share = min(max(self.planned_evals / whole, tuning.COSTLY_SEARCH / 2), 1)
+        return Thrift(share, self.allowance(tuning.ASCENDING_SHARE), self.allowance(tuning.SEARCHING_SHARE))
 
     @property
     def sizes(self) -> Sizes:

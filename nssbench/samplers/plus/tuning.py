@@ -16,12 +16,14 @@ MIN_BATCH = 32
 # With a tolerance, the default population shrinks to this many points at 0.1, or to so many a dimension.
 DEFAULT_LIVE, LIVE_AT_A_TENTH, LIVE_PER_DIMENSION = 750, 60, 6
 
-# A plan needs the first number of calls for each dimension and two more. Under the second number a dimension it
-# uses an emulator, and under the third it narrows the search.
+# A plan needs the first number of calls for each dimension and two more. Under the second number a dimension
+# it uses an emulator, and under the third it narrows the search.
 LEAST_PLAN, TIGHT_PLAN, PLAN_FOR_WHOLE_SEARCH = 1000, 20_000, 200_000
 # The first stage ends when the run has spent the first share of its plan, and is sized to need half of that.
 # The search ends at the second. So many calls are left for the checks of a host function.
 EXPLORING_SHARE, SEARCHING_SHARE, PLAN_MARGIN = 0.5, 0.65, 100
+# Ascents get this share of a plan, even where only one mode is known.
+ASCENDING_SHARE = 0.2
 
 # run.py
 # Each pass has chains this many times as long as the last.
@@ -344,6 +346,8 @@ DEFENSIVE_SHARE = 0.2
 # settings.py
 # The default error of ln Z, population and share of the usual search, and the calls for a new live point.
 COSTLY_TOLERANCE, COSTLY_LIVE, COSTLY_SEARCH, EMULATED_CALLS = 0.03, 200, 1 / 24, 1.5
+# Ascents get so many calls, even where only one mode is known.
+COSTLY_ASCENT_EVALS = 5000
 
 # advice.py
 # An emulator takes about a minute and saves some 100,000 calls. The calls are timed for so many seconds.
@@ -358,22 +362,25 @@ SPARE_RESIDUALS = 8
 FAR_BELOW, HUBER_WIDTH = -2.0, 0.1
 
 # proposals/emulator.py
-# The network learns from so many of the latest calls. Those far below count for at most this share of the rest.
+# The network learns from so many of the latest calls. Those far below count for at most this share of the
+# rest.
 REMEMBERED_CALLS, LOW_ODDS = 8192, 0.4
 # A likelihood of zero is learnt as this many spreads below the level.
 LOWEST_VALUE = -1000.0
 # It is trusted out to this many times the largest squared radius of the chains.
 REACH_OF_NETWORK = 1.5
-# Walks go so many of the network's errors beyond a threshold before they feel it. The error is held in this range.
+# Walks go so many of the network's errors beyond a threshold before they feel it. The error is held in this
+# range.
 MARGIN, LEAST_NETWORK_ERROR, MOST_NETWORK_ERROR = 1.0, 0.01, 0.15
-# In the posterior they see ln L to the power 1 − WIDENING / √d, which costs about a sixth of their acceptances.
+# In the posterior they see ln L to the power 1 − WIDENING / √d, which costs about a sixth of their
+# acceptances.
 WIDENING = 0.4
 
 # kernels/delayed.py
 # A walk has so many independence proposals at each end. If those fail, it has so many sweeps more than one.
 WALK_PROPOSALS, WALK_SWEEPS = 6, 6
-# Below this acceptance rate the real likelihood moves the chains. A run warns if the emulator made fewer moves
-# than the second share.
+# Below this acceptance rate the real likelihood moves the chains. A run warns if the emulator made fewer
+# moves than the second share.
 USELESS_WALKS, MIN_EMULATED_SHARE = 0.15, 0.75
 
 # explore/emulated.py
@@ -382,7 +389,8 @@ TRAINING_STEPS, UNMOVED_SHARE = 300, 0.15
 # Chains that so many walks have not moved are moved on the real likelihood. Below this acceptance rate the
 # network trains again between two.
 MAX_ATTEMPTS, POOR_WALKS = 6, 0.4
-# A step whose first walks all fail may add so much to the first stage's ln Z. Curved valleys come close to it.
+# A step whose first walks all fail may add so much to the first stage's ln Z. Curved valleys come close to
+# it.
 EMULATED_BIAS = 0.3
 
 # estimate/bridge.py

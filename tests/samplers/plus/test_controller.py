@@ -39,6 +39,8 @@ STUCK = Progress(math.inf, is_slow=True, is_diffusive=True, acceptance=0.1, may_
         (WEIGHING._replace(progress=Progress(math.inf, is_out_of_reach=True)), Action.START),
         (WEIGHING._replace(progress=Progress(math.inf), is_unresolved=True), Action.STOP),
         (DONE, Action.STOP),
+        (DONE._replace(must_spend=True), Action.REFIT),
+        (DONE._replace(must_spend=True, progress=Progress(0.5, is_good=True)), Action.LENGTHEN),
         (DONE._replace(is_confirmed=False), Action.START),
     ],
 )

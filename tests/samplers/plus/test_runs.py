@@ -51,6 +51,15 @@ def test_the_default_sampler_finds_a_narrow_mode_and_weighs_it(runs):
         assert mode_weight_error(run.samples, run.log_weights, *MIXTURE.modes) < 4 * run.log_z_error
 
 
+def test_the_modes_own_errors_are_neither_too_small_nor_too_large(runs):
+    tables = [run.modes() for run in runs]
+    misses = np.array(
+        [(table.log_z - LOG_Z - np.log(np.sort(MASSES)[::-1])) / table.log_z_error for table in tables]
+    )
+    # The errors are 1.2 times the Monte Carlo ones.
+    assert abs(np.sqrt(np.mean(misses**2)) - 1 / 1.2) < 4 / np.sqrt(2 * misses.size)
+
+
 def test_the_samples_have_the_narrow_modes_spread(runs):
     for run in runs:
         narrow = np.linalg.norm(run.samples - MEANS[2], axis=1) < 10

@@ -34,7 +34,7 @@ class Reading(NamedTuple):
 
     Attributes:
         log_z: The evidence.
-        shares: Each mode's share of it.
+        shares, errors: Each mode's share of it, and the Monte Carlo error of that mode's own ln Z.
         autocorrelation: The longest autocorrelation time as a share of the window; 1 if the chains never
             moved.
         is_lagging: Whether the chains lack the high ratios that the proposals find. Only paths test that.
@@ -42,6 +42,7 @@ class Reading(NamedTuple):
 
     log_z: LogZ
     shares: np.ndarray
+    errors: np.ndarray
     autocorrelation: float
     is_lagging: bool
 
@@ -208,7 +209,7 @@ class Window:
     def _walk(
         self, rng: np.random.Generator, mover: Mover, emulator: Emulator
     ) -> tuple[Chains, np.ndarray | None]:
-        """The chains after a walk on the emulator, and the modes that they reached, or None if it is of no use.
+        """The chains after a walk, and the modes that they reached, or None if the emulator is of no use.
 
         The emulator is fitted only before a window's first move, so that the window has one kernel.
         """
@@ -364,7 +365,10 @@ class Window:
         num_bends = shares @ [shape.num_bends if shape else 0 for shape in self.mixture.shapes]
         unseen = 4 * num_bends * autocorrelation / len(self.accepted) * (not self.is_annealed)
         estimate = LogZ(float(log_z), math.hypot(tuning.UNDERSTATEMENT * error, rounding, unseen))
-        return Reading(estimate, shares, autocorrelation, self._lags(own, proposed, bridge_log_zs, shares))
+        errors = tuning.UNDERSTATEMENT * np.where(bridged, errors, tuning.MAX_MODE_ERROR)
+        return Reading(
+            estimate, shares, errors, autocorrelation, self._lags(own, proposed, bridge_log_zs, shares)
+        )
 
     def _lags(self, own: np.ndarray, proposed: np.ndarray, log_zs: np.ndarray, shares: np.ndarray) -> bool:
         return False

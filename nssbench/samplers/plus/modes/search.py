@@ -72,6 +72,20 @@ class Modes(NamedTuple):
     weights: np.ndarray
 
 
+class Thrift(NamedTuple):
+    """How a search saves calls.
+
+    Attributes:
+        share: How wide it is, beside one that need not.
+        ascent_evals: About so many calls go to ascents, where a trial or a narrower search knows one mode.
+        max_evals: The run's count of calls at which it begins nothing more.
+    """
+
+    share: float = 1.0
+    ascent_evals: float = tuning.TRIAL_EVALS
+    max_evals: float = math.inf
+
+
 class Search(NamedTuple):
     """A search's settings.
 
@@ -79,8 +93,6 @@ class Search(NamedTuple):
         guesses: Positions to climb from: the user's hints, and the modes of earlier passes.
         blocks: The coordinates that the user has declared exchangeable.
         batch: The ascents from the prior in one batch, or 0 for no search beyond the guesses.
-        share: How wide it is, beside a search that need not save calls.
-        max_evals: The run's count of calls at which it begins nothing more.
     """
 
     device: Device
@@ -88,8 +100,7 @@ class Search(NamedTuple):
     guesses: np.ndarray
     blocks: np.ndarray
     batch: int
-    share: float = 1.0
-    max_evals: float = math.inf
+    thrift: Thrift
 
     def run(self, rng: np.random.Generator, explorer: Explorer) -> tuple[Findings, Modes | None]:
         """Returns no modes if the explorer was a trial, and the posterior is not simple."""
@@ -135,7 +146,7 @@ class _Attempt:
             )
         self.known, self.scanner = (
             KnownModes(device, domain, self.metric),
-            Scanner(rng, device, search.prior.positions, search.share, search.max_evals),
+            Scanner(rng, device, search.prior.positions, search.thrift.share, search.thrift.max_evals),
         )
         self._num_tested, self._is_flat = 0, False
         self.num_ascents, self.num_fitted, self.first_log_mass, self.is_simple = 0, 0, -math.inf, False
@@ -146,7 +157,7 @@ class _Attempt:
 
     @property
     def _is_spent(self) -> bool:
-        return self.device.counts["likelihood_evals"] >= self.search.max_evals
+        return self.device.counts["likelihood_evals"] >= self.search.thrift.max_evals
 
     @property
     def _must_give_way(self) -> bool:
@@ -274,7 +285,9 @@ class _Attempt:
             for mode in np.argsort(-shares, kind="stable")[: tuning.ZOOMED_MODES]
             if shares[mode] > shares.max() / 10
         ]
-        size = math.ceil(max(self.device.size // len(modes), tuning.ZOOM_POINTS) * self.search.share**0.5)
+        size = max(
+            self.device.size // len(modes), math.ceil(tuning.ZOOM_POINTS * self.search.thrift.share**0.5)
+        )
         self._climb(
             *zoom(self.rng, self.device, mixture.means[modes], mixture.axes[modes], size), is_stopped=False
         )
@@ -318,17 +331,24 @@ class _Attempt:
     def _climb_from_the_prior(self) -> None:
         """Sends one batch, and more while the peaks are several or seldom reached. Scans outdo any number."""
         known, batch, counts = self.known, self.search.batch, self.device.counts
-        many = tuning.BATCHES_IF_MULTIMODAL * max(batch, math.ceil(tuning.DEFAULT_LIVE * self.search.share))
+        many = tuning.BATCHES_IF_MULTIMODAL * max(
+            batch, math.ceil(tuning.DEFAULT_LIVE * self.search.thrift.share)
+        )
         goal = many if known.has_separate_modes() and not self.is_rugged else batch
-        if self.explorer.is_trial and not self._must_give_way:
-            # Its first few show what an ascent costs, and often that the posterior is not simple.
+        if (self.explorer.is_trial or self.search.thrift.share < 1) and not (
+            self._must_give_way or self.is_rugged
+        ):
+            # The first few show what an ascent costs, and often that a trial's posterior is not simple.
             spent, first = counts["likelihood_evals"], min(self.device.gradient_size, batch)
             wanted = self._send(first, many)
-            affordable = first * tuning.TRIAL_EVALS // (counts["likelihood_evals"] - spent)
-            goal = max(wanted, goal if goal > batch else min(affordable, batch))
+            affordable = min(
+                first * self.search.thrift.ascent_evals / (counts["likelihood_evals"] - spent),
+                batch / self.search.thrift.share,
+            )
+            goal = max(wanted, int(affordable), goal if goal > batch else 0)
         while self.num_ascents < goal and not (known.is_crowded or self._must_give_way or self._is_spent):
             # A plan's search goes by batches, so that it can stop between them.
-            count = goal if math.isinf(self.search.max_evals) else min(goal, self.num_ascents + batch)
+            count = goal if math.isinf(self.search.thrift.max_evals) else min(goal, self.num_ascents + batch)
             goal = max(goal, self._send(count - self.num_ascents, many))
 
     def _send(self, count: int, many: int) -> int:

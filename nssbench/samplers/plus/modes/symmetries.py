@@ -27,7 +27,7 @@ def find_symmetries(
     guesses: np.ndarray,
     declared: np.ndarray,
 ) -> list[Symmetry]:
-    """The symmetries that hold at draws of the prior and of the posterior, and at the guesses. Swaps come first.
+    """The symmetries that hold at draws of the prior and the posterior, and at guesses. Swaps come first.
 
     Args:
         rng: The random numbers.

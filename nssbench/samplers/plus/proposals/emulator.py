@@ -97,7 +97,7 @@ class Emulator:
     def fit(
         self, rng: np.random.Generator, periods: np.ndarray, cloud: Points, level: float, num_steps: int
     ) -> None:
-        """Goes on training the network, for the region of these points and for ln L near and above a level."""
+        """Trains the network further, in the region of these points and for ln L near or above a level."""
         dtype, angles = cloud.position.dtype, np.flatnonzero(periods)
         rises = cloud.log_likelihood[cloud.log_likelihood >= level] - level
         spread, size = 2 * float(rises.mean()) or 1.0, len(periods) + len(angles)
@@ -125,7 +125,7 @@ class Emulator:
         )
 
     def _start(self, rng: np.random.Generator, frame: Frame) -> Network:
-        """The last network, in a new frame. A region that only shrinks looks the same, so its size is left out."""
+        """The last network in a new frame, but for the size: a region that only shrinks looks the same."""
         if not (self.network and self.frame):
             return Network.random(rng, len(frame.mean))
         matrix = np.linalg.solve(frame.whitener, self.frame.whitener)
@@ -133,7 +133,7 @@ class Emulator:
         return self.network.after(matrix / size, (frame.mean - self.frame.mean) @ self.frame.whitener)
 
     def surrogate(self, level: Level) -> Surrogate:
-        """What takes the likelihood's place in this density. It is wider, so that chains reach all of that."""
+        """What takes the likelihood's place in this density. It is wider, so that chains reach it all."""
         assert self.network and self.frame
         if level.beta:
             slope = self.frame.spread * (1 - tuning.WIDENING / math.sqrt(self.positions.shape[1] + 1))

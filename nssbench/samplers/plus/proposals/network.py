@@ -14,8 +14,8 @@ from nssbench.samplers.plus import tuning
 class Network(NamedTuple):
     """A perceptron with several outputs, whose value is the first less the squares of the others.
 
-    Most likelihoods are a χ² of smooth residuals, which are far easier to learn than their sum. The last layer
-    also sees the inputs, so a Gaussian needs no hidden unit.
+    Most likelihoods are a χ² of smooth residuals, which are far easier to learn than their sum. The last
+    layer also sees the inputs, so a Gaussian needs no hidden unit.
     """
 
     layers: list[Any]

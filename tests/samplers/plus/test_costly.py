@@ -1,0 +1,145 @@
+"""costly=True and planned_evals: few calls, and the truth whatever the emulator does."""
+
+import logging
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax.scipy.stats import norm
+from scipy import special, stats
+
+import nssbench
+from nssbench.samplers.plus import tuning
+from nssbench.samplers.plus.proposals import emulator
+from nssbench.samplers.plus.proposals.network import Network
+
+BOX = stats.uniform(np.full(3, -10), 20)
+MEANS, WIDTHS, MASSES = np.array([[-4.0, 0, 2], [5, 3, -3]]), np.array([[0.6], [0.3]]), np.array([0.7, 0.3])
+LOG_Z = -3 * math.log(20)
+
+
+class Peaks:
+    """Two normal peaks on the host, which count their calls and may fail at one."""
+
+    def __init__(self, fails_at=math.inf):
+        self.calls, self.fails_at = 0, fails_at
+
+    def __call__(self, rows):
+        if self.calls + len(rows) > self.fails_at:
+            raise KeyboardInterrupt
+        self.calls += len(rows)
+        return special.logsumexp(
+            stats.norm.logpdf(rows[:, None], MEANS, WIDTHS).sum(axis=2), axis=1, b=MASSES
+        )
+
+
+def on_host(function):
+    return nssbench.Target(BOX, nssbench.host_likelihood(function))
+
+
+def codes(run):
+    return [warning.code for warning in run.warnings]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def brief_training():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tuning, "TRAINING_STEPS", 100)
+        patch.setattr(tuning, "POSTERIOR_TRAINING_STEPS", 300)
+        yield
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return nssbench.run(on_host(peaks := Peaks()), costly=True), peaks.calls
+
+
+def test_a_costly_run_weighs_both_modes_in_few_real_calls(whole):
+    run, calls = whole
+    assert (run.status, run.warnings, run.diagnostics["first_stage"]) == ("ok", [], "emulated")
+    assert abs(run.log_z - LOG_Z) < 4 * run.log_z_error <= 4 * tuning.COSTLY_TOLERANCE
+    modes = run.modes()
+    assert np.all(np.abs(modes.log_z - LOG_Z - np.log(MASSES)) < 4 * modes.log_z_error)
+    assert run.likelihood_evals == calls < nssbench.run(on_host(Peaks()), tolerance=0.03).likelihood_evals / 5
+    np.testing.assert_allclose(run.log_likelihood, Peaks()(run.samples))
+
+
+def test_an_interrupted_run_pays_for_no_call_twice(whole, tmp_path):
+    peaks, options = Peaks(whole[1] // 2), {"costly": True, "checkpoint": tmp_path / "run.zip"}
+    with pytest.raises(KeyboardInterrupt):
+        nssbench.run(target := on_host(peaks), **options)
+    peaks.fails_at = math.inf
+    assert nssbench.run(target, **options).log_z == whole[0].log_z
+    # The function is checked again, at fewer points than one batch has.
+    assert peaks.calls - whole[1] < tuning.PLAN_MARGIN
+
+
+def test_an_emulator_that_is_wrong_costs_calls_and_not_the_truth(whole, monkeypatch):
+    def misled(network, inputs, values, num_steps):
+        return network._replace(biases=[*network.biases[:-1], jnp.full_like(network.biases[-1], 0.7)])
+
+    monkeypatch.setattr(emulator, "train", misled)
+    run = nssbench.run(on_host(Peaks()), costly=True)
+    assert codes(run) == ["not_emulated"]
+    assert abs(run.log_z - LOG_Z) < 4 * run.log_z_error <= 4 * tuning.COSTLY_TOLERANCE
+    assert run.likelihood_evals > whole[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["steps", "holes", "angles"])
+def test_likelihoods_that_are_hard_to_emulate(kind):
+    if kind == "angles":
+        prior = stats.uniform(np.zeros(3), 2 * np.pi)
+        target = nssbench.Target(prior, lambda x: 30 * (jnp.cos(x) - 1).sum(), periodic=[0, 1, 2])
+        log_z = 3 * math.log(special.i0e(30))
+    elif kind == "steps":
+        target = nssbench.Target(BOX, lambda x: norm.logpdf(jnp.round(x)).sum())
+        log_z = LOG_Z + 3 * math.log(stats.norm.pdf(np.arange(-9, 10)).sum())
+    else:
+        target = nssbench.Target(
+            BOX, lambda x: jnp.where(jnp.sin(9 * x[0]) > 0, norm.logpdf(x).sum(), -jnp.inf)
+        )
+        log_z = LOG_Z - math.log(2)
+    run = nssbench.run(target, costly=True, gradients=False)
+    assert set(codes(run)) <= {"not_emulated"}
+    assert abs(run.log_z - log_z) < 4 * run.log_z_error <= 4 * tuning.COSTLY_TOLERANCE
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 1000))
+def test_a_network_keeps_its_values_in_a_new_frame(seed):
+    rng = np.random.default_rng(seed)
+    network, matrix, shift, rows = (
+        Network.random(rng, 3),
+        *(rng.normal(size=each) for each in [(3, 3), 3, (5, 3)]),
+    )
+    np.testing.assert_allclose(network.after(matrix, shift)(rows), network(rows @ matrix + shift), 1e-4, 1e-5)
+
+
+@pytest.mark.parametrize(("evals", "first_stage"), [(8000, "emulated"), (150_000, "nested")])
+def test_a_plan_is_kept_and_a_tight_one_uses_the_emulator(evals, first_stage):
+    run = nssbench.run(on_host(peaks := Peaks()), planned_evals=evals)
+    assert (run.status, run.warnings, run.diagnostics["first_stage"]) == ("ok", [], first_stage)
+    assert 0.4 * evals < peaks.calls <= evals
+    assert abs(run.log_z - LOG_Z) < 4 * run.log_z_error < 0.3
+
+
+def test_too_small_a_plan_is_refused_before_sampling():
+    with pytest.raises(nssbench.UsageError, match="Give at least 5,000"):
+        nssbench.run(on_host(Peaks(tuning.PLAN_MARGIN)), planned_evals=4000)
+
+
+@pytest.mark.parametrize(("seconds", "count"), [(0, 0), (2e-3, 1)])
+def test_a_slow_likelihood_gets_one_line_of_advice(seconds, count, monkeypatch, caplog):
+    def slow(rows):
+        clock[0] += seconds * len(rows)
+        return Peaks()(rows)
+
+    clock = [0.0]
+    monkeypatch.setattr("nssbench.samplers.plus.advice._now", lambda: clock[0])
+    with caplog.at_level(logging.WARNING):
+        nssbench.run(on_host(slow), max_evals=5000)
+    assert caplog.text.count("costly=True") == count
