@@ -197,7 +197,8 @@ class Run:
         full, current = self.settings.sizes, state.passes[-1] if state.passes else None
         if self.settings.planned_evals:
             return state.sizes
-        if not self.settings.goal or (current and current.findings and current.findings.breadth.num_rugged):
+        is_rugged = current and current.findings and current.findings.breadth.num_rugged
+        if not self.settings.costly and (is_rugged or not self.settings.tolerance):
             return full
         if not (current and current.weighing and current.weighing.window.reading):
             return state.sizes

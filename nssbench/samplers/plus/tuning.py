@@ -311,6 +311,8 @@ NUM_SLOT_FITS = 5
 SIGNIFICANCE = 2.5
 # A point at under e⁻⁵ of the usual radius, such as an ascent's peak, says nothing about the radius.
 MAX_RADIUS_DEFICIT = 5.0
+# Beyond this many times the usual squared radius, a point falls to the mode whose own density is highest.
+FAR_OUT = 2.0
 
 # proposals/gaussian.py
 # A full covariance is tried only with this many draws a dimension.

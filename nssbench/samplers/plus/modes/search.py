@@ -291,6 +291,8 @@ class _Attempt:
         self._climb(
             *zoom(self.rng, self.device, mixture.means[modes], mixture.axes[modes], size), is_stopped=False
         )
+        # No ascent from the prior is expected to reach a narrow phase.
+        self.known.visits[mixture.size :] = np.inf
 
     def _scan(self) -> None:
         """Climbs from the maxima along each coordinate through the best point, and through others like it."""

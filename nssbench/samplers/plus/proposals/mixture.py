@@ -90,6 +90,21 @@ class Mixture(NamedTuple):
     def locate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each position's mode, and its height: the log of that mode's weight times its density there."""
         modes, log_radii = self.nearest(positions)
+        return modes, self._heights(positions, modes, log_radii)
+
+    def nearest(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each position's mode, and the log of its radius there."""
+        squares = np.array([self.squares(positions, mode) for mode in range(self.size)])
+        modes = np.argmin(squares - 2 * self._log_peaks()[:, None], axis=0)
+        if self.size > 1 and any(self.shapes):
+            # Far out along one coordinate, the widest Gaussian would take the heavy tails of all the modes.
+            far = np.flatnonzero(squares.min(axis=0) > tuning.FAR_OUT * (positions.shape[1] + 2))
+            every, rows = np.repeat(np.arange(self.size), len(far)), np.tile(far, self.size)
+            heights = self._heights(positions[rows], every, np.log(squares[every, rows]) / 2)
+            modes[far] = heights.reshape(self.size, len(far)).argmax(axis=0)
+        return modes, np.log(squares[modes, np.arange(len(modes))]) / 2
+
+    def _heights(self, positions: np.ndarray, modes: np.ndarray, log_radii: np.ndarray) -> np.ndarray:
         dimension, sds = positions.shape[1], self.log_radius_sds
         log_sphere = math.log(2) + dimension / 2 * math.log(math.pi) - math.lgamma(dimension / 2)
         constants = self._log_peaks() - np.log(sds * math.sqrt(2 * math.pi)) - log_sphere
@@ -104,13 +119,7 @@ class Mixture(NamedTuple):
                 heights[rows] = np.log(self.weights[mode]) + shape.log_density(
                     self.charts[mode].wrap(positions[rows])
                 )
-        return modes, heights
-
-    def nearest(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each position's mode, and the log of its radius there."""
-        squares = np.array([self.squares(positions, mode) for mode in range(self.size)])
-        modes = np.argmin(squares - 2 * self._log_peaks()[:, None], axis=0)
-        return modes, np.log(squares[modes, np.arange(len(modes))]) / 2
+        return heights
 
     def draw(self, rng: np.random.Generator, modes: np.ndarray) -> np.ndarray:
         """One draw from each of these modes."""
