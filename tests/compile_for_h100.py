@@ -25,6 +25,7 @@ from nssbench.model import compiling
 from nssbench.model.gpu_options import GPU_OPTIONS
 from nssbench.model.scope import jax_scope
 from nssbench.model.widening import nested_equations
+from nssbench.samplers.plus import tuning
 
 # The H100 SXM, under the names of XLA's `GpuTargetConfigProto`.
 CHIP = {
@@ -148,6 +149,8 @@ def examine_runs(sampler, seeds, *settings):
     compiling._programs.clear()
     with stand_in_gpu.as_default_device(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(compiling, "_compile", examine_too)
+        # An easy run of the default sampler would end before it compiled whole trajectories.
+        patch.setattr(tuning, "CALLS_BEFORE_COMPILING", 0)
         for each in settings:
             nssbench.run_many(hierarchical_regression(), sampler, range(seeds), progress=False, **each)
     return programs
@@ -198,7 +201,9 @@ CASES = {
     "nss": lambda: examine_runs("nss", 1, BRIEF),
     "nss_batch": lambda: examine_runs("nss", 32, BRIEF | {"precision": "float32"}),
     "smc_hmc": lambda: examine_runs("smc_hmc", 1, BRIEF),
-    "nss_plus": lambda: examine_runs("nss_plus", 1, {}, {"gradients": False, "max_evals": 20_000}),
+    "nss_plus": lambda: examine_runs(
+        "nss_plus", 1, {"tolerance": 0.1}, {"gradients": False, "max_evals": 5000}
+    ),
     "dds": lambda: examine_runs("dds", 1, {"num_iterations": 2, "num_start_iterations": 2, "num_draws": 500}),
 }
 
