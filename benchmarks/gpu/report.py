@@ -89,10 +89,8 @@ def fault_of(cell, repeat):
         return "did not finish"
     run, result = cell.finished[0], load_result(cell.finished[0].folder)
     if result.log_z is not None:
-        miss, error = (
-            result.log_z - run.record.true_log_z,
-            np.hypot(result.log_z_error or 0, run.record.truth.error),
-        )
+        miss = result.log_z - run.record.true_log_z
+        error = np.hypot(result.log_z_error or 0, run.record.truth.error or 0)
         if not abs(miss) <= MAX_STATED_ERRORS * error:
             return f"missed ln Z by {miss:+.3f}, with an error of {error:.3f}"
     reference = result.arrays["reference"]
