@@ -6,7 +6,8 @@ Each run is a line of the folder's records.jsonl, so the script can be stopped a
 run takes from minutes to an hour. The table, call_race.png and the page README.md come from each side's
 latest runs there.
 
-Against dynesty we run at tolerance=0.1. Against nautilus our tolerance is the RMS error that its runs have.
+We run with costly=True and no gradient. Against dynesty our tolerance is 0.1, and against nautilus it is the
+RMS error that its runs have.
 Errors are never quite equal. Where ours is the larger, our calls are scaled up by the law that calls × RMS
 error² is constant. Where ours is the smaller, we get no credit for it, so the ratio is a lower bound.
 With fewer than five seeds, a side's RMS error counts as at least its own stated error.
@@ -18,6 +19,7 @@ import io
 import itertools
 import json
 import sys
+import time
 from importlib import metadata
 from pathlib import Path
 
@@ -34,10 +36,12 @@ OURS = "nss_plus"
 SMALL = [f"{kind}{dimension}" for kind in ("gaussian", "regression") for dimension in (3, 6, 10)]
 HARD = ["log_gamma", "rosenbrock10", "mog10", "german_credit"]
 # The rival, and the ratio that we require.
-RACES = dict.fromkeys(SMALL, ("dynesty", 1.0)) | dict.fromkeys(HARD, ("nautilus", 0.5))
+RACES = dict.fromkeys(SMALL, ("dynesty", 1.0)) | dict.fromkeys(HARD, ("nautilus", 3.0))
 # nautilus aims at an error of 1/√10,000, which stands in for the real one until it has run.
 TOLERANCES = {"dynesty": 0.1, "nautilus": 0.01}
-SEEDS = {"dynesty": 10, "nautilus": 3, OURS: 10}
+SEEDS = {"dynesty": 10, "nautilus": 3, OURS: 5}
+# Neither rival uses a gradient, and a costly likelihood seldom has one.
+COSTLY = {"costly": True, "gradients": False}
 MIN_SEEDS = 5
 PAGE = """# The race on likelihood calls
 
@@ -111,13 +115,15 @@ def run(out, name, sampler, seed):
     if any(each.items() >= request.items() for each in stored(out, name, sampler)):
         return
     target, truth = load(name, sampler)
-    settings = {"tolerance": tolerance(out, name)} if sampler == OURS else {}
+    settings = COSTLY | {"tolerance": tolerance(out, name)} if sampler == OURS else {}
+    started = time.process_time()
     result = nssbench.run(target, sampler, seed, precision="float64", **settings)
     record = request | {
         "calls": result.likelihood_evals,
         "miss": np.nan if result.log_z is None else result.log_z - float(truth),
         "stated": np.nan if result.log_z_error is None else result.log_z_error,
         "status": result.status,
+        "seconds": round(time.process_time() - started),
         "warnings": result.warnings,
     }
     with (out / "records.jsonl").open("a") as file:
