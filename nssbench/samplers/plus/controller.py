@@ -127,6 +127,7 @@ def decide(summary: Summary) -> Action:
         return Action.STOP
     if (
         summary.is_trial
+        and not summary.is_last
         and progress.is_diffusive
         and progress.num_windows >= progress.min_windows
         and not progress.may_anneal

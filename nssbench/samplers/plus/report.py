@@ -68,10 +68,11 @@ def report(
     return result
 
 
-def has_bridge(state: State) -> bool:
-    """Whether the last stage has an estimate that is of use."""
-    with np.errstate(all="ignore"):
-        return bool(best_pass(_cut_short(state)))
+@np.errstate(all="ignore")
+def has_estimate(state: State) -> bool:
+    """Whether a first stage has come all the way, or the last has an estimate that is of use."""
+    is_explored = any(each.explorer.is_done and not each.explorer.is_trial for each in state.passes)
+    return is_explored or bool(best_pass(_cut_short(state)))
 
 
 def _cut_short(state: State) -> list[Pass]:

@@ -170,17 +170,15 @@ class Run:
         # After paths that have failed, the next pass would do without gradients, which only few dimensions
         # allow.
         is_stranded = weighing and not weighing.is_settled and dimension > tuning.MAX_DIMENSION_FOR_DETAIL
-        is_crowded = findings and findings.is_crowded
-        is_late = state.num_evals > settings.allowance(tuning.EXPLORING_SHARE / 2)
+        is_crowded = findings and findings.is_crowded and not explorer.is_trial
+        # A plan leaves room for another pass only early on, or if this one has nothing to weigh.
+        share = tuning.EXPLORING_SHARE / (1 if explorer.is_trial else 2)
+        is_late = weighing and state.num_evals > settings.allowance(share)
         return Summary(
             is_too_small=is_too_small,
             refines=settings.refine,
             is_trial=explorer.is_trial,
-            is_last=bool(
-                num_full >= settings.max_passes
-                or is_stranded
-                or ((is_crowded or is_late) and not explorer.is_trial)
-            ),
+            is_last=bool(num_full >= settings.max_passes or is_stranded or is_crowded or is_late),
             explored=explored[1] if current.explored and (explored := best_explored(state.passes)) else None,
             has_weak_hierarchy=bool(current.weak_parts),
             is_searched=bool(findings),

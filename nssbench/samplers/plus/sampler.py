@@ -25,7 +25,7 @@ from nssbench.samplers.plus.advice import Adviser
 from nssbench.samplers.plus.device import Device
 from nssbench.samplers.plus.explore.explorer import Sizes
 from nssbench.samplers.plus.kernels.slice import LAYOUTS
-from nssbench.samplers.plus.report import has_bridge, report
+from nssbench.samplers.plus.report import has_estimate, report
 from nssbench.samplers.plus.run import Run
 from nssbench.samplers.plus.settings import Settings
 
@@ -95,7 +95,7 @@ class NSSPlus(Settings):
         is_plan_over = (
             not trace.finished and evals < control.max_evals and trace.seconds < control.max_seconds
         )
-        is_finished = trace.finished or (is_plan_over and has_bridge(trace.state))
+        is_finished = trace.finished or (is_plan_over and has_estimate(trace.state))
         device.ledger = Ledger()
         result = report(rng, device, trace.state, is_finished, self.tolerance)
         if is_plan_over and not is_finished:

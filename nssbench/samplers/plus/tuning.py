@@ -369,8 +369,9 @@ FAR_BELOW, HUBER_WIDTH = -2.0, 0.1
 REMEMBERED_CALLS, LOW_ODDS = 8192, 0.4
 # A likelihood of zero is learnt as this many spreads below the level.
 LOWEST_VALUE = -1000.0
-# It is trusted out to this many times the largest squared radius of the chains.
-REACH_OF_NETWORK = 1.5
+# It is trusted out to this many times the largest squared radius of a high call. Those far out count for
+# up to so many others.
+REACH_OF_NETWORK, TAIL_ODDS = 3.0, 10.0
 # Walks go so many of the network's errors beyond a threshold before they feel it. The error is held in this
 # range.
 MARGIN, LEAST_NETWORK_ERROR, MOST_NETWORK_ERROR = 1.0, 0.01, 0.15
@@ -398,6 +399,8 @@ EMULATED_BIAS = 0.3
 # estimate/bridge.py
 # The network's steps for each window, and the quantile of the chains' ln L that it is fitted around.
 POSTERIOR_TRAINING_STEPS, POSTERIOR_LEVEL = 1500, 0.1
+# A walk in the posterior is this many times as long, as the chains must get to the ends of a valley.
+POSTERIOR_WALK = 5
 
 # ---- Kernels. Families: all.
 

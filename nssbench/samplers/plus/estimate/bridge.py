@@ -217,7 +217,7 @@ class Window:
             cloud = self.chains.points
             level = float(np.quantile(cloud.log_likelihood, tuning.POSTERIOR_LEVEL))
             emulator.fit(rng, mover.device.periods, cloud, level, tuning.POSTERIOR_TRAINING_STEPS)
-        chains, reached, _ = walk(rng, mover, self.chains)
+        chains, reached, _ = walk(rng, mover, self.chains, length=tuning.POSTERIOR_WALK)
         has_failed = emulator.acceptance < tuning.USELESS_WALKS
         emulator.num_moves, emulator.num_failures = emulator.num_moves + 1, emulator.num_failures + has_failed
         return chains, None if has_failed else reached

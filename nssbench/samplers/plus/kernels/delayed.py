@@ -14,9 +14,11 @@ from nssbench.samplers.plus.kernels.slice import POSTERIOR
 
 
 def walk(
-    rng: np.random.Generator, mover: Mover, chains: Chains, num_roaming: int = 0
+    rng: np.random.Generator, mover: Mover, chains: Chains, num_roaming: int = 0, length: int = 1
 ) -> tuple[Chains, np.ndarray, np.ndarray]:
     """Moves each chain for one real call. The first `num_roaming` may change their mode.
+
+    The walk is `length` times as long as usual.
 
     Returns:
         The chains, the mode that each one's last sweep ended in, and which walks were accepted.
@@ -25,10 +27,12 @@ def walk(
     assert emulator
     device = real.emulated(surrogate := emulator.surrogate(mover.level))
     guide, start = Mover(device, POSTERIOR, mover.mixture), device.evaluate(chains.points.position)[0]
-    end, hits, _ = guide.independence(rng, chains._replace(points=start), tuning.WALK_PROPOSALS, num_roaming)
-    for _ in range(emulator.num_sweeps):
+    end, hits, _ = guide.independence(
+        rng, chains._replace(points=start), length * tuning.WALK_PROPOSALS, num_roaming
+    )
+    for _ in range(1 + length * emulator.num_sweeps):
         end, reached = guide.sweep(rng, end, device.dimension)
-    end, _, _ = guide.independence(rng, end, tuning.WALK_PROPOSALS, num_roaming)
+    end, _, _ = guide.independence(rng, end, length * tuning.WALK_PROPOSALS, num_roaming)
 
     points, is_nan = real.evaluate(end.points.position)
     gain = mover.level(points) - POSTERIOR(end.points) - (mover.level(chains.points) - POSTERIOR(start))
@@ -38,7 +42,7 @@ def walk(
         real.emulated(surrogate.bare()).evaluate(points.position)[0].log_likelihood, points.log_likelihood
     )
     emulator.acceptance = float(is_accepted.mean())
-    emulator.num_sweeps = 1 + math.ceil(tuning.WALK_SWEEPS * np.mean(hits <= 1))
+    emulator.num_sweeps = math.ceil(tuning.WALK_SWEEPS * np.mean(hits <= length))
     real.counts.update(
         nan_evals=int(is_nan.sum()),
         emulated_evals=device.counts["likelihood_evals"],

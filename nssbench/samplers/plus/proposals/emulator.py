@@ -75,7 +75,7 @@ class Emulator:
         positions, values: The latest calls, with the newest last.
         error: The network's usual error at new points, in units of the frame's spread.
         acceptance: The share of the last walk's ends that the real likelihood accepted.
-        num_sweeps: The next walk's.
+        num_sweeps: Those that the next walk takes beyond its first.
         num_moves, num_failures: The moves so far, and those that had to be made on the real likelihood.
     """
 
@@ -85,7 +85,7 @@ class Emulator:
     frame: Frame | None = None
     error: float = tuning.MOST_NETWORK_ERROR
     acceptance: float = 1.0
-    num_sweeps: int = 1
+    num_sweeps: int = 0
     num_moves: int = 0
     num_failures: int = 0
 
@@ -108,15 +108,16 @@ class Emulator:
             covariance + np.diag(tuning.RIDGE * np.diag(covariance) + np.finfo(dtype).tiny)
         )
         frame = frame._replace(mean=inputs.mean(axis=0), whitener=np.linalg.inv(factor).T)
-        reach = tuning.REACH_OF_NETWORK * np.square(frame.inputs(cloud.position)).sum(axis=1).max()
 
         inputs = frame.inputs(np.concatenate([self.positions, cloud.position]))
-        values = np.maximum(
-            (np.append(self.values, cloud.log_likelihood) - level) / spread, tuning.LOWEST_VALUE
-        )
-        is_near = np.square(inputs).sum(axis=1) < 4 * reach
-        is_high, is_low = is_near & (values > tuning.FAR_BELOW), is_near & (values <= tuning.FAR_BELOW)
-        odds = is_high + is_low * min(tuning.LOW_ODDS * is_high.sum() / max(is_low.sum(), 1), 1)
+        values = (np.append(self.values, cloud.log_likelihood) - level) / spread
+        values, squares = np.maximum(values, tuning.LOWEST_VALUE), np.square(inputs).sum(axis=1)
+        is_high = values > tuning.FAR_BELOW
+        reach = tuning.REACH_OF_NETWORK * squares[values > tuning.FAR_BELOW / 2].max()
+        is_high, is_low = is_high & (squares < reach), ~is_high & (squares < reach)
+        # A chain sticks where the network is too low, which is likeliest in a tail that few calls have reached.
+        odds = is_high * np.sqrt(np.clip(squares / size, 1, tuning.TAIL_ODDS**2))
+        odds += is_low * min(tuning.LOW_ODDS * odds.sum() / max(is_low.sum(), 1), 1)
         rows = rng.choice(len(odds), 4 * tuning.REMEMBERED_CALLS, p=odds / odds.sum())
         data = inputs[rows].astype(np.float32), values[rows].astype(np.float32), np.int32(num_steps)
         self.network = jax.device_get(call(train, self._start(rng, frame), *data))
