@@ -83,6 +83,7 @@ nav:
   - Samplers:
       - Samplers: samplers.md
       - How the baselines tune themselves: baselines.md
+      - Equal cost: planned_evals.md
       - nss_plus: nss_plus.md
       - Parallel tempering: parallel_tempering.md
       - Neural samplers: neural.md

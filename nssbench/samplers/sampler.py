@@ -81,7 +81,7 @@ class Sampler(BaseModel):
         """Returns roughly what its own work adds to each of the `expected_evals`, where that is much."""
         return 0.0
 
-    def planned(self, model: Model, evals: int) -> Self:
+    def planned(self, model: Model, evals: int) -> "Sampler":
         """Returns these settings sized to finish within `evals` calls. Raises UsageError if they cannot be.
 
         A call is one value of the likelihood, with or without its gradient.

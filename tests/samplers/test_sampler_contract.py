@@ -30,7 +30,7 @@ OWN_SIZES = {
     "dynesty_dynamic": {"min_ess": 600},
     "jaxns": {"num_live": 100},
     "nautilus": {"min_ess": 600, "num_networks": 0},
-    "parallel_tempering": {"num_temperatures": 8, "num_draws": 600},
+    "parallel_tempering": {"num_temperatures": 8, "num_draws": 600, "num_steps": 2},
     "smc_waste_free": {"num_steps": 2},
     "slice": {"num_chains": 4, "num_draws": 4000},
 }
@@ -121,7 +121,9 @@ def test_the_result_is_well_formed(name):
     ]
     assert (result.status, warnings) == ("ok", [])
     assert_well_formed(result)
-    assert (result.gradient_evals > 0) == (load_sampler(name, {}).needs_gradient or name == "nss_plus")
+    assert (result.gradient_evals > 0) == (
+        load_sampler(name, {}).needs_gradient or name in ("nss_plus", "parallel_tempering")
+    )
     assert result.settings.keys() == catalog.entry("sampler", name).defaults.keys()
 
 

@@ -43,10 +43,14 @@ class Loop(NamedTuple):
 
     def then(self, function: Callable[[Any], Any]) -> "Loop":
         """Returns the loop whose value is a function of this one's."""
+        return self.then_with_cost(lambda value, cost: function(value))
+
+    def then_with_cost(self, function: Callable[[Any, Array], Any]) -> "Loop":
+        """Returns the loop whose value is a function of this one's value and cost."""
 
         def run(carry: Any, limit: Array | None) -> Outcome:
             outcome = self.run(carry, limit)
-            return outcome._replace(value=function(outcome.value))
+            return outcome._replace(value=function(outcome.value, outcome.cost))
 
         return Loop(self.start, run)
 

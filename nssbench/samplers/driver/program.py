@@ -132,16 +132,21 @@ class Program:
         """Returns the steps as they would be handed to that platform's compiler. It need not be present."""
         return jax.export.export(jax.jit(Advance(self.recipe)), platforms=[platform])(*self._arguments)
 
-    def run(self, key: Array, control: Control) -> Trace:
-        """Runs the algorithm once, until it finishes or has spent its budget."""
-        return self.run_batch([key], [control])[0]
+    def run(self, key: Array, control: Control, given: Any = None) -> Trace:
+        """Runs the algorithm once, until it finishes or has spent its budget.
 
-    def run_batch(self, keys: Sequence[Array], controls: Sequence[Control]) -> list[Trace]:
+        A named tuple that is `given` replaces any part of its type in the first state.
+        """
+        return self.run_batch([key], [control], given)[0]
+
+    def run_batch(self, keys: Sequence[Array], controls: Sequence[Control], given: Any = None) -> list[Trace]:
         """Runs the algorithm for up to `batch_size` keys at once, each under its own control.
 
         A trace's time is that of the calls in which the run took part. It leaves out the checkpoints.
         """
-        runs = [self._resume_or_start(*pair) for pair in zip(keys, controls, strict=True)]
+        runs = [
+            self._resume_or_start(key, control, given) for key, control in zip(keys, controls, strict=True)
+        ]
         joined_keys = self._joined_keys(keys)
         while pending := [place for place, run in enumerate(runs) if not run.is_over]:
             started = time.perf_counter()
@@ -190,10 +195,12 @@ class Program:
         trace = run.as_trace()
         return trace._replace(counts=trace.counts | {"device_calls": bool(self._draw) + 1 + calls_for_steps})
 
-    def _resume_or_start(self, key: Array, control: Control) -> _Run:
+    def _resume_or_start(self, key: Array, control: Control, given: Any) -> _Run:
         signature = f"{key.dtype} {np.asarray(jax.random.key_data(key))} {self._structure}"
         if not (saved := control.checkpoint and control.checkpoint.begin_stage(signature)):
-            return self._start(key, control, signature)
+            run = self._start(key, control, signature)
+            run.state = _with_part(run.state, given)
+            return run
         state, outputs = jax.tree.unflatten(self._structure, saved.arrays)
         return _Run(
             control, signature, state, [outputs], Counter(saved.counts), saved.finished, saved.seconds
@@ -222,6 +229,13 @@ class Program:
 
 def _shapes(arrays: Any, batch: tuple[int, ...] = ()) -> Any:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*batch, *leaf.shape), leaf.dtype), arrays)
+
+
+def _with_part(state: Any, given: Any) -> Any:
+    def is_like(part: Any) -> bool:
+        return type(part) is type(given)
+
+    return jax.tree.map(lambda part: given if is_like(part) else part, state, is_leaf=is_like)
 
 
 def _row(batch: Any, place: int) -> Any:

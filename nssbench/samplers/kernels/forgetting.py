@@ -17,6 +17,7 @@ from nssbench.model.model import Counts, Points
 from nssbench.samplers.driver.loop import Loop, repeat, select
 from nssbench.samplers.kernels.kernel import Cloud, Kernel
 from nssbench.samplers.kernels.metropolis import count_moves
+from nssbench.samplers.kernels.pace import Pace
 
 # The autocorrelation that half a chain aims at. A whole chain then keeps its square, about a tenth.
 TARGET_MEMORY = 0.3
@@ -66,10 +67,16 @@ class Length(NamedTuple):
         """The rounds in half a chain."""
         return jnp.int32(jnp.round(self.half))
 
-    def after(self, stops: tuple[Points, Points, Points], cloud: Cloud | None, max_half: int) -> "Length":
+    def after(
+        self,
+        stops: tuple[Points, Points, Points],
+        cloud: Cloud | None,
+        max_half: int,
+        paid: Array | None = None,
+    ) -> "Length":
         """Returns the length for the next chains, given the start, the middle and the end of these.
 
-        With no cloud to whiten them, the positions have no say.
+        With no cloud to whiten them, the positions have no say. `paid` is their half, if a pace set it.
         """
         size, dtype = len(stops[0].position), self.half.dtype
         marks = stops[0].take(np.linspace(0, size - 1, min(size, NUM_RANKS)).astype(int))
@@ -96,7 +103,7 @@ class Length(NamedTuple):
         memory += jnp.max(stuck / jnp.maximum(chains, 1)) * (1 - memory)
         # The ratio itself suits one rate of decay, and falls far short where fast and slow rates mix.
         ratios = np.log(TARGET_MEMORY).item() / jnp.log(jnp.clip(memory, 0.01, 0.99))
-        wanted = self.half * jnp.clip(ratios**2, *CHANGE)
+        wanted = (self.half if paid is None else paid) * jnp.clip(ratios**2, *CHANGE)
         half = jnp.clip(
             jnp.maximum(wanted[:2].max(), jnp.minimum(wanted[2], MAX_HALF_FOR_POSITIONS)), 1, max_half
         )
@@ -111,16 +118,20 @@ class Tuning(NamedTuple):
 
     length: Length
     inner: Any
+    pace: Pace | None
 
 
-def until_forgotten(kernel: Kernel, dtype: Any, max_rounds: int) -> Kernel:
+def until_forgotten(kernel: Kernel, dtype: Any, max_rounds: int, piece: float | None = None) -> Kernel:
     """Returns the kernel that repeats another for as many rounds as the earlier chains needed.
 
-    The length never depends on the chains that are being moved, so the density stays invariant.
+    The length never depends on the chains that are being moved, so the density stays invariant. Given a
+    `piece`, the other kernel is that share of a round, and a `Pace` has the last word on the length.
     """
 
     def walk(key: Array, starts: Points, density: Any, cloud: Cloud, tuning: Tuning) -> Loop:
-        half = tuning.length.rounds
+        count, wish = 2 * tuning.length.rounds, 2 * tuning.length.half
+        if piece and tuning.pace:
+            count = jnp.int32(jnp.maximum(jnp.round(tuning.pace.length(wish) / piece), 1))
 
         def one_round(index: Array, carry: tuple[Points, Points, Any, Counts]) -> Loop:
             middle, points, inner, totals = carry
@@ -128,19 +139,22 @@ def until_forgotten(kernel: Kernel, dtype: Any, max_rounds: int) -> Kernel:
             def add(moved: tuple[Points, Any, Counts]) -> tuple[Points, Points, Any, Counts]:
                 points, inner, counts = moved
                 sums = {name: totals[name] + jnp.int32(count) for name, count in counts.items()}
-                return select(index < half, points, middle), points, inner, sums
+                return select(index < count // 2, points, middle), points, inner, sums
 
             return kernel.walk(jax.random.fold_in(key, index), points, density, cloud, inner).then(add)
 
-        def end(carry: tuple[Points, Points, Any, Counts]) -> tuple[Points, Tuning, Counts]:
+        def end(carry: tuple[Points, Points, Any, Counts], cost: Array) -> tuple[Points, Tuning, Counts]:
             middle, points, inner, counts = carry
             if "accepted_moves" in counts:
                 counts = counts | count_moves(counts["accepted_moves"])
-            length = tuning.length.after((starts, middle, points), cloud, max_rounds // 2)
-            return points, Tuning(length, inner), counts | {"rounds": 2 * half}
+            paid = count.astype(dtype) * piece / 2 if piece else None
+            length = tuning.length.after((starts, middle, points), cloud, max_rounds // 2, paid)
+            pace = tuning.pace.after(2 * paid, cost, wish) if tuning.pace and paid is not None else None
+            return points, Tuning(length, inner, pace), counts | {"rounds": count}
 
         *_, shapes = jax.eval_shape(lambda: kernel.move(key, starts, density, cloud, tuning.inner))
         zeros = {name: np.zeros(count.shape, np.int32) for name, count in shapes.items()}
-        return repeat(2 * half, one_round, (starts, starts, tuning.inner, zeros)).then(end)
+        return repeat(count, one_round, (starts, starts, tuning.inner, zeros)).then_with_cost(end)
 
-    return Kernel(walk, lambda key: Tuning(Length.shortest(dtype), kernel.initial_tuning(key)))
+    blank = Pace().as_state(dtype) if piece else None
+    return Kernel(walk, lambda key: Tuning(Length.shortest(dtype), kernel.initial_tuning(key), blank))

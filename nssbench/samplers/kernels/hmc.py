@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from nssbench.model.model import Model, Points
 from nssbench.samplers.driver.loop import Loop, cost_of, once, repeat, select, sequence, turns
@@ -85,6 +86,26 @@ class Hamiltonian(NamedTuple):
         return turns(num_leapfrog, leapfrog, (before, first), lambda n, _: cost_of(n * size, n * size)).then(
             test
         )
+
+
+def whiten_curvature(gradients: Array, count: Any, factor: Array, spread: Array, trust: Any) -> Array:
+    """Returns the factor that whitens the covariance of gradients, or the old one if that fails.
+
+    Args:
+        gradients: Rows in the coordinates that `factor` whitens.
+        count: How many of them are not NaN.
+        factor: Maps whitened coordinates to positions.
+        spread: Bounds each coordinate's steps where it has no gradient, as a free angle has none.
+        trust: The share of the correlations that is believed.
+    """
+    lengths = jnp.linalg.norm(gradients, axis=1, keepdims=True)
+    # A few points on a steep wall would otherwise be the whole estimate.
+    rows = jnp.nan_to_num(gradients * jnp.minimum(1, jnp.nanmedian(lengths) / lengths))
+    bound = factor / spread[:, None]
+    curvature = rows.T @ rows / count + bound.T @ bound
+    curvature = trust * curvature + (1 - trust) * jnp.diag(jnp.diag(curvature))
+    refitted = solve_triangular(jnp.linalg.cholesky(curvature), factor.T, lower=True).T
+    return jnp.where(jnp.isfinite(refitted).all(), refitted, factor)
 
 
 class _Walk(NamedTuple):

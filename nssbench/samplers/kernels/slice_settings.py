@@ -12,7 +12,7 @@ from nssbench.samplers.kernels.slice_theory import optimal_whitened_width
 from nssbench.samplers.kernels.slice_ticks import Caps
 
 # Two ends, about one widening and two shrinks.
-EVALS_PER_SLICE_STEP = 6
+EVALS_PER_SLICE_STEP = 5
 
 
 class SliceSettings(BaseModel):

@@ -1,5 +1,6 @@
 """The nested samplers: one outer loop, each with its own inner kernel."""
 
+import math
 from typing import Literal, Self
 
 from pydantic import PositiveFloat, PositiveInt, model_validator
@@ -14,6 +15,10 @@ from nssbench.samplers.kernels.metropolis import random_walk_kernel
 from nssbench.samplers.kernels.slice_settings import EVALS_PER_SLICE_STEP, SliceSettings
 from nssbench.samplers.nested.loop import nested_sampling
 from nssbench.samplers.nested.settings import NestedSettings, check_survivors
+from nssbench.samplers.planning import Sizing
+
+# A plan replaces this share of the live points at a step. It wastes 1% of the calls, and fills the batches.
+PLANNED_DELETIONS = 0.25
 
 
 class InBatches(NestedSettings):
@@ -39,9 +44,21 @@ class InBatches(NestedSettings):
 class Nested(InnerChains, InBatches):  # type: ignore[misc]
     """A nested sampler of ours. A subclass supplies the `kernel` that moves the copies of survivors."""
 
+    thrift = 0.35
+
     def build(self, model: Model) -> Algorithm:
         sizes = self.num_live, self.num_delete, self.termination
         return nested_sampling(model, self.chains(model), *sizes, self.as_published)
+
+    def sizing(self, dimension: int, nats: float) -> Sizing:
+        # The run goes on past the bulk of the posterior, which is about √d nats wide.
+        depth = nats + math.sqrt(dimension) + max(-self.termination, 0)
+        steps = depth / -math.log1p(-PLANNED_DELETIONS)
+        return self.sizing_of_chains(dimension, steps, PLANNED_DELETIONS * self.evals_per_step)
+
+    def sized(self, population: int) -> Self:
+        sizes = {"num_live": population, "num_delete": round(PLANNED_DELETIONS * population)}
+        return self.model_copy(update=sizes | {"is_paced": self.chooses_length})
 
 
 class NSS(Nested, SliceSettings):  # type: ignore[misc]

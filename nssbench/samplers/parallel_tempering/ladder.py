@@ -9,6 +9,8 @@ from jax import Array
 
 # Keeps the cumulative rejection increasing, so that it has an inverse.
 MIN_REJECTION = 1e-3
+# Rungs any closer than this would speed up the round trips by a third at most.
+AMPLE_REJECTION = 0.25
 
 
 def initial_betas(prior_log_likelihood: Array, num_rungs: int) -> Array:
@@ -19,15 +21,21 @@ def initial_betas(prior_log_likelihood: Array, num_rungs: int) -> Array:
     return _from_logs(log_first * jnp.linspace(1, 0, num_rungs - 1, dtype=finite.dtype))
 
 
-def equalise(betas: Array, rejection: Array) -> tuple[Array, Array]:
+def equalise(betas: Array, rejection: Array, min_steps: int | None = None) -> tuple[Array, Array]:
     """Returns new βs with equal rejection rates between neighbours, and the old rung nearest to each.
 
     This is the schedule of Syed et al. (2022), interpolated in ln β, as the rungs may span many decades.
+    If it may rise in as few as `min_steps`, the rungs that it can spare stand at β = 1, where they move the
+    points that the hotter rungs never take.
     """
     barrier = jnp.cumsum(jnp.maximum(rejection, MIN_REJECTION))
-    levels = barrier[-1] * jnp.linspace(0, 1, len(betas), dtype=betas.dtype)[1:]
+    most = len(rejection)
+    num_steps = jnp.clip(jnp.ceil(barrier[-1] / AMPLE_REJECTION), min(min_steps or most, most), most)
+    shares = jnp.arange(1, most + 1, dtype=betas.dtype) / num_steps
+    levels = barrier[-1] * jnp.minimum(shares, 1)
     below_first = jnp.log(jnp.minimum(levels / barrier[0], 1))
     log_betas = jnp.interp(levels, barrier, jnp.log(betas[1:])) + below_first
+    log_betas = jnp.where(jnp.arange(1, most + 1) < num_steps, log_betas, 0)
     return _from_logs(log_betas), jnp.abs(levels[:, None] - barrier).argmin(axis=1)
 
 

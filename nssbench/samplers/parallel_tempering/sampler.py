@@ -1,6 +1,7 @@
 """Non-reversible parallel tempering with an adapted schedule (Syed et al. 2022)."""
 
 import functools
+import math
 from typing import Annotated, Any, NamedTuple, Self
 
 import jax
@@ -9,82 +10,110 @@ import numpy as np
 from jax import Array
 from pydantic import Field, PositiveInt
 
+from nssbench.errors import CannotPlan
 from nssbench.metrics.convergence import MIN_DRAWS
-from nssbench.model.model import Counts, Model, Points
+from nssbench.model.gradients import has_gradient
+from nssbench.model.model import Counts, Model
 from nssbench.notices import Notice
 from nssbench.result import Result
 from nssbench.samplers.chains.loop import NUM_PRIOR_DRAWS, ChainSettings, summarise_draws
-from nssbench.samplers.driver.algorithm import Algorithm
-from nssbench.samplers.driver.loop import Loop, Outcome, cost_of, once
+from nssbench.samplers.driver.algorithm import Algorithm, Control
+from nssbench.samplers.driver.loop import Loop, Outcome, repeat
 from nssbench.samplers.driver.steps import samples_of
-from nssbench.samplers.kernels.kernel import Cloud, Tempered, fit_cloud
+from nssbench.samplers.kernels.kernel import fit_cloud
 from nssbench.samplers.kernels.slice_settings import EVALS_PER_SLICE_STEP, SliceSettings
-from nssbench.samplers.parallel_tempering import ladder, metric
+from nssbench.samplers.parallel_tempering import ladder
 from nssbench.samplers.parallel_tempering.evidence import stepping_stones
+from nssbench.samplers.parallel_tempering.moves import Chains, Moved, Rungs, Slices, Trajectories
+from nssbench.samplers.planning import check_enough, last_batch, set_aside
+from nssbench.samplers.sampler import GRADIENT_COST
 
-# The warm-up refits the schedule this often, each time from at most the last so many moves of a chain.
+# The warm-up refits the schedule this often, each time from at most so many of a chain's last draws.
 NUM_ROUNDS = 12
-NUM_MOVES_KEPT = 128
-MIN_STEPS = 3
+NUM_KEPT = 128
+# For each draw: the fewest slice steps, and the trajectories.
+MIN_STEPS, NUM_TRAJECTORIES = 3, 8
+# With gradients, β rises in this many steps or more.
+MIN_RISES = 11
+# The step sizes vary widely, so the best mean is below the 0.65 of a fixed one.
+TARGET_ACCEPTANCE = 0.55
+# In whitened coordinates. Where every move is accepted, nothing else would stop its growth.
+MAX_STEP_SIZE = 3.0
 # Each is about one independent choice of a mode, so fewer leave its weight unsure by 0.1.
 MIN_ROUND_TRIPS = 25
+# A plan has from so many rungs to twice `num_temperatures`, and these scans or more for each.
+MIN_RUNGS, SCANS_PER_RUNG = 8, 25
+# It warms up for this share of its draws, and adds ladders once it has so many.
+WARMUP_SHARE, AMPLE_DRAWS = 0.25, 4000
 
 # Which end of its ladder a point last visited. Only one that came from the prior counts as RETURNING.
 UNSEEN, RISING, RETURNING = 0, 1, 2
 
 
-class LadderTuning(NamedTuple):
-    """The βs and each heated rung's Cholesky factor, and what this round has seen towards the next ones."""
+class Round(NamedTuple):
+    """What a round of the warm-up has seen: the sum of its swaps' rejection, and its last `Moved.seen`."""
 
-    betas: Array
-    factors: Array
     rejection: Array
-    moves: Array
-    num_scans: Array
+    seen: Array
+    num_draws: Array
 
-    @classmethod
-    def fresh(cls, betas: Array, factors: Array, num_chains: int) -> Self:
-        moves = jnp.full((len(factors), NUM_MOVES_KEPT, num_chains, factors.shape[-1]), jnp.nan, betas.dtype)
-        return cls(betas, factors, jnp.zeros_like(betas[1:]), moves, jnp.int32(0))
+    def afresh(self) -> "Round":
+        return Round(jnp.zeros_like(self.rejection), jnp.full_like(self.seen, jnp.nan), jnp.int32(0))
 
-    def record(self, moves: Array, rejection: Array) -> Self:
-        return self._replace(
-            rejection=self.rejection + rejection,
-            moves=self.moves.at[:, self.num_scans % NUM_MOVES_KEPT].set(moves),
-            num_scans=self.num_scans + 1,
-        )
+    def record(self, rejection: Array, seen: Array) -> "Round":
+        kept = self.seen.at[:, self.num_draws % NUM_KEPT].set(seen)
+        return Round(self.rejection + rejection, kept, self.num_draws + 1)
 
-    def next_round(self, num_steps: int) -> Self:
-        num_rungs, _, num_chains, dimension = self.moves.shape
-        moves = self.moves.reshape(num_rungs, -1, dimension)
-        factors = jax.vmap(metric.refit, (0, 0, None))(self.factors, moves, num_steps)
-        betas, nearest = ladder.equalise(self.betas, self.rejection / self.num_scans.astype(moves.dtype))
-        return self.fresh(betas, factors[nearest], num_chains)
+    def tuned(self, rungs: Rungs, moves: Slices | Trajectories) -> Rungs:
+        """Returns the rungs of the next round."""
+        factors = jax.vmap(moves.refit)(rungs.factors, jax.lax.collapse(self.seen, 1, 3))
+        rejection = self.rejection / self.num_draws.astype(factors.dtype)
+        min_rises = MIN_RISES if isinstance(moves, Trajectories) else None
+        betas, nearest = ladder.equalise(jnp.pad(rungs.betas, (1, 0)), rejection, min_rises)
+        return Rungs(betas[1:], factors[nearest], rungs.step_sizes[nearest])
 
 
 class State(NamedTuple):
-    """The ladders between two scans.
+    """The ladders between two draws.
 
     Attributes:
-        points: Has the axes (rung, ladder). It leaves out the prior's rung, which is drawn afresh.
+        chains: Has the axes (rung, ladder). It leaves out the prior's rung, which is drawn afresh.
         journeys: Which end of its ladder each point last visited.
-        tuning: The schedule and the slice directions.
-        scan: The number of scans so far.
+        rungs: The schedule, and the shape of each rung's moves.
+        round: What the warm-up has seen since it last tuned those.
+        num_draws: The draws so far, with those of the warm-up.
     """
 
-    points: Points
+    chains: Chains
     journeys: Array
-    tuning: LadderTuning
-    scan: Array
+    rungs: Rungs
+    round: Round
+    num_draws: Array
 
 
-class Scan(NamedTuple):
-    """What a scan leaves: the draws at β = 1, ln L on every rung, the swaps' rejection, and trips ended."""
+class Scans(NamedTuple):
+    """What one draw's scans leave: each one's ln L on every rung, the mean rejection, and trips ended."""
 
-    samples: Any
     log_likelihood: Any
     rejection: Any
     round_trips: Any
+
+
+class Draw(NamedTuple):
+    """A sample of the posterior from each ladder, with its ln L."""
+
+    samples: Any
+    log_likelihood: Any
+    scans: Scans
+
+
+class _Scanning(NamedTuple):
+    chains: Chains
+    journeys: Array
+    step_sizes: Array
+    seen: Array
+    scans: Scans
+    counts: Counts
 
 
 class ParallelTempering(ChainSettings, SliceSettings):
@@ -92,112 +121,212 @@ class ParallelTempering(ChainSettings, SliceSettings):
 
     Attributes:
         num_temperatures: The rungs of a ladder, with the prior and the posterior.
-        num_steps: The slice steps between two swaps. None means half the dimension, and at least 3.
+        gradients: Whether the rungs move by HMC if the model has a gradient. Otherwise they take slice steps.
+        num_steps: For each draw, the scans of one trajectory each, or else the slice steps of its one scan.
+        num_leapfrog: The steps of a trajectory. None means 3 times the fourth root of the dimension.
+        planned_evals: The calls at which a plan ends the run, if its slice steps cost more than usual.
     """
 
     num_temperatures: Annotated[int, Field(ge=3)]
+    gradients: bool = True
     num_steps: PositiveInt | None
+    num_leapfrog: PositiveInt | None = None
+    planned_evals: int | None = Field(None, exclude=True)
 
     def resolve(self, model: Model) -> Self:
-        return super().resolve(model).model_copy(update={"num_steps": self.chain_length(model.dimension)})
+        gradients = self.gradients and has_gradient(model)
+        resolved = super().resolve(model).model_copy(update={"gradients": gradients})
+        return resolved.model_copy(update={"num_steps": resolved.chain_length(model.dimension)})
+
+    def moves_unconstrained(self, model: Model) -> bool:
+        return self.gradients or model.is_fragile
 
     def for_device(self, model: Model, batch_size: int) -> Self:
+        if self.gradients:
+            return self.model_copy(update={"slice_form": "auto"})
         num_chains = batch_size * self.num_chains * (self.num_temperatures - 1)
         return self.model_copy(update={"slice_form": self.chosen_form(model, num_chains)})
 
     def chain_length(self, dimension: int) -> int:
-        """Returns the slice steps between two swaps in this dimension."""
-        return self.num_steps or max(MIN_STEPS, dimension // 2)
+        """Returns `num_steps` in this dimension."""
+        return self.num_steps or (NUM_TRAJECTORIES if self.gradients else max(MIN_STEPS, dimension // 2))
+
+    def trajectory_length(self, dimension: int) -> int:
+        """Returns `num_leapfrog` in this dimension."""
+        return self.num_leapfrog or round(3 * dimension**0.25)
+
+    def scans_per_draw(self, dimension: int) -> int:
+        """Returns the scans between two draws."""
+        return self.chain_length(dimension) if self.gradients else 1
+
+    def evals_per_move(self, dimension: int) -> int:
+        """Returns the calls of one chain in one scan. For slice steps it is a rough figure."""
+        if self.gradients:
+            return self.trajectory_length(dimension)
+        return self.chain_length(dimension) * EVALS_PER_SLICE_STEP
 
     def expected_evals(self, dimension: int, nats: float) -> float:
-        moves = self.stored_points() * self.num_temperatures
-        return moves * self.chain_length(dimension) * EVALS_PER_SLICE_STEP
+        moves = self.stored_points() * self.scans_per_draw(dimension) * self.num_temperatures
+        return moves * self.evals_per_move(dimension) * (GRADIENT_COST if self.gradients else 1)
+
+    def planned(self, model: Model, evals: int) -> Self:
+        dimension, before = self.space(model).dimension, NUM_PRIOR_DRAWS + set_aside(model)
+        price = self.evals_per_move(dimension)
+        # The scans that a point takes to cross a ladder grow with its rungs, so the cost is their square.
+        check_enough(evals, before + SCANS_PER_RUNG * price * MIN_RUNGS**2, f"in {dimension} dimensions")
+        doublings = math.floor(math.log2((evals - before) / (SCANS_PER_RUNG * price)))
+        # A second ladder shows modes that the first never leaves, and comes before more rungs than 16.
+        num_chains = 1 + (2**doublings > (2 * MIN_RUNGS) ** 2)
+        num_rungs = min(round(math.sqrt(2**doublings / num_chains)), 2 * self.num_temperatures)
+        per_ladder = (num_rungs - 1) * price + 1
+        most_scans = AMPLE_DRAWS * self.scans_per_draw(dimension)
+        num_chains = max(num_chains, (evals - before) // (per_ladder * most_scans))
+        # The first gradients take one batch, and `sample` keeps two in hand.
+        left = evals - before - 3 * num_chains * num_rungs
+        scans = left // (num_chains * per_ladder)
+        thinning = min(self.scans_per_draw(dimension), math.ceil(scans / AMPLE_DRAWS))
+        num_warmup = round(WARMUP_SHARE * scans / thinning)
+        sizes = {"num_temperatures": num_rungs, "num_chains": num_chains, "num_warmup": num_warmup}
+        sizes |= {"num_draws": scans // thinning - num_warmup, "planned_evals": evals}
+        return self.model_copy(update=sizes | ({"num_steps": thinning} if self.gradients else {}))
+
+    def sample(self, model: Model, key: Array, control: Control) -> Result:
+        if not self.planned_evals:
+            return super().sample(model, key, control)
+        last = last_batch(self.for_device(self.space(model), 1), self.num_chains * self.num_temperatures)
+        limit = self.planned_evals - set_aside(model) - last
+        result = super().sample(model, key, control._replace(max_evals=min(limit, control.max_evals)))
+        if result.status == "budget" and limit <= min(result.likelihood_evals or 0, control.max_evals):
+            # After their warm-up, chains are as good at any length as if they had been set to it.
+            if len(result.samples) < self.num_chains * self.num_warmup:
+                raise CannotPlan(
+                    f"planned_evals={self.planned_evals} is too few: the slice steps cost over twice the "
+                    "usual calls. Leave width at its default, or raise planned_evals."
+                )
+            result.status = "ok"
+        return result
 
     def build(self, model: Model) -> Algorithm:
-        num_steps = self.chain_length(model.dimension)
-        shape = (self.num_temperatures - 1, self.num_chains)
-        kernel = self.slice_kernel(model, num_steps, shape[0] * shape[1])
+        shape, num_scans = (self.num_temperatures - 1, self.num_chains), self.scans_per_draw(model.dimension)
+        moves: Slices | Trajectories = Trajectories(model, self.trajectory_length(model.dimension))
+        if not self.gradients:
+            num_steps = self.chain_length(model.dimension)
+            moves = Slices(model, self.slice_kernel(model, num_steps, math.prod(shape)), num_steps)
         # Rounds grow longer, as the first have far to go and the last must be precise.
         round_ends = np.ceil(self.num_warmup * np.linspace(0, 1, NUM_ROUNDS + 1) ** 2).astype(np.int32)
 
         def init(key: Array) -> tuple[State, Counts]:
             draws, counts = model.draw(key, NUM_PRIOR_DRAWS)
             finite = jnp.isfinite(draws.log_likelihood)
-            turns = jnp.arange(shape[0] * shape[1]).reshape(shape) % jnp.maximum(finite.sum(), 1)
-            starts = draws.take(jnp.flatnonzero(finite, size=NUM_PRIOR_DRAWS)[turns])
-            betas = ladder.initial_betas(draws.log_likelihood, self.num_temperatures)
+            turns = jnp.arange(math.prod(shape)).reshape(shape) % jnp.maximum(finite.sum(), 1)
+            chains, gradients = moves.start(draws.take(jnp.flatnonzero(finite, size=NUM_PRIOR_DRAWS)[turns]))
+            betas = ladder.initial_betas(draws.log_likelihood, self.num_temperatures)[1:]
             factors = jnp.tile(fit_cloud(draws.position).factor, (shape[0], 1, 1))
-            journeys = jnp.full(shape, UNSEEN, jnp.int32)
-            return State(
-                starts, journeys, LadderTuning.fresh(betas, factors, self.num_chains), jnp.int32(0)
-            ), counts
+            rungs = Rungs(betas, factors, jnp.full_like(betas, 0.5))
+            seen = jnp.zeros(
+                (shape[0], NUM_KEPT, shape[1], (1 + self.gradients) * model.dimension), model.dtype
+            )
+            journeys, first = jnp.full(shape, UNSEEN, jnp.int32), Round(betas, seen, jnp.int32(0)).afresh()
+            counts["likelihood_evals"] += gradients
+            counts["gradient_evals"] = jnp.int32(gradients)
+            return State(chains, journeys, rungs, first, jnp.int32(0)), counts
 
         def step(key: Array, state: State) -> Loop:
-            draw_key, move_key, swap_key, cut_key = jax.random.split(key, 4)
-            arcs, (betas, factors, *_) = model.arcs.at_random(cut_key), state.tuning
-            starts = state.points.fold(arcs)
-
-            def draw(blank: Any) -> tuple[Points, Array]:
-                fresh, counts = model.draw(draw_key, self.num_chains)
-                return fresh, counts["nan_evals"]
-
-            def density(points: Points) -> Array:
-                # A call that looks ahead has all the chains several times over.
-                powers = jnp.resize(jnp.repeat(betas[1:], self.num_chains), points.log_prior.shape)
-                return Tempered(powers, arcs)(points)
-
-            # All rungs are one batch of chains, in which each rung is a fold with a cloud of its own.
-            chains = jax.tree.map(lambda column: column.reshape(-1, *column.shape[2:]), starts)
-            walk = kernel.walk(move_key, chains, density, Cloud(starts.position[:, 0], factors), ())
-            drawing = once(draw, cost_of(self.num_chains), (starts.take(0), jnp.zeros(self.num_chains, bool)))
-            return _both(drawing, walk).then(
-                lambda made: swap(swap_key, state._replace(points=starts), *made)
+            key, cut_key, choice_key = jax.random.split(key, 3)
+            arcs = model.arcs.at_random(cut_key)
+            # The step sizes settle within each round, and stay as they are after the last.
+            rate = (state.num_draws < self.num_warmup) / jnp.sqrt(
+                (4 + num_scans * state.round.num_draws).astype(model.dtype)
             )
 
-        def swap(key: Array, state: State, drawn: Any, walked: Any) -> tuple[State, Scan, Counts]:
-            (fresh, is_nan), (chains, _, counts), starts = drawn, walked, state.points
-            moved = jax.tree.map(lambda column: column.reshape(*shape, *column.shape[1:]), chains)
-            counts = counts | {"nan_evals": counts["nan_evals"].sum() + is_nan.sum()}
+            def scan(index: Any, before: _Scanning) -> Loop:
+                draw_key, move_key, swap_key = jax.random.split(jax.random.fold_in(key, index), 3)
+                drawing = moves.draw(draw_key, jax.tree.map(lambda column: column[0], before.chains))
+                moving = moves.move(
+                    move_key, before.chains, state.rungs._replace(step_sizes=before.step_sizes), arcs
+                )
+                return _both(drawing, moving).then(lambda made: swap(swap_key, index, before, *made))
 
-            rungs = jax.tree.map(lambda low, rest: jnp.concatenate([low[None], rest]), fresh, moved)
-            sources, rejection = ladder.swap(key, state.tuning.betas, rungs.log_likelihood, state.scan)
-            ladders = jnp.arange(self.num_chains)
-            points = jax.tree.map(lambda column: column[sources[1:], ladders], rungs)
-            journeys = jnp.pad(state.journeys, [(1, 0), (0, 0)], constant_values=RISING)[sources, ladders]
-            journeys = journeys.at[-1].set(jnp.where(journeys[-1] == UNSEEN, UNSEEN, RETURNING))
+            def swap(key: Array, index: Any, before: _Scanning, drawn: Any, moved: Moved) -> _Scanning:
+                (fresh, is_nan), (log_likelihood, rejections, trips) = drawn, before.scans
+                every = jax.tree.map(
+                    lambda low, rest: jnp.concatenate([low[None], rest]), fresh, moved.chains
+                )
+                betas, turn = jnp.pad(state.rungs.betas, (1, 0)), state.num_draws * num_scans + index
+                sources, rejection = ladder.swap(key, betas, every.points.log_likelihood, turn)
+                ladders = jnp.arange(self.num_chains)
+                journeys = jnp.pad(before.journeys, [(1, 0), (0, 0)], constant_values=RISING)[
+                    sources, ladders
+                ]
+                journeys = journeys.at[-1].set(jnp.where(journeys[-1] == UNSEEN, UNSEEN, RETURNING))
+                scans = Scans(
+                    log_likelihood.at[index].set(every.points.log_likelihood),
+                    rejections + rejection / num_scans,
+                    trips + jnp.sum(journeys[0] == RETURNING, dtype=jnp.int32),
+                )
+                step_sizes = before.step_sizes
+                if moved.acceptance is not None:
+                    step_sizes *= jnp.exp(rate * (moved.acceptance - TARGET_ACCEPTANCE))
+                counts = {
+                    name: before.counts.get(name, 0) + jnp.sum(count, dtype=jnp.int32)
+                    for name, count in moved.counts.items()
+                }
+                counts["nan_evals"] += is_nan.sum(dtype=jnp.int32)
+                chains = jax.tree.map(lambda column: column[sources[1:], ladders], every)
+                return _Scanning(
+                    chains, journeys[1:], jnp.minimum(step_sizes, MAX_STEP_SIZE), moved.seen, scans, counts
+                )
 
-            tuning = jax.lax.cond(
-                jnp.any(state.scan + 1 == round_ends),
-                lambda tuning: tuning.next_round(num_steps),
-                lambda tuning: tuning,
-                state.tuning.record(moved.position - starts.position, rejection),
+            def end(last: _Scanning) -> tuple[State, Draw, Counts]:
+                rungs, this_round = jax.lax.cond(
+                    jnp.any(state.num_draws + 1 == round_ends),
+                    lambda rungs, seen: (seen.tuned(rungs, moves), seen.afresh()),
+                    lambda rungs, seen: (rungs, seen),
+                    state.rungs._replace(step_sizes=last.step_sizes),
+                    state.round.record(last.scans.rejection, last.seen),
+                )
+                # Points go round the rungs at β = 1. Taken in turn, their autocorrelation would go unseen.
+                rows = jax.random.randint(choice_key, shape[1:], jnp.argmax(state.rungs.betas), shape[0])
+                taken = last.chains.points.take((rows, jnp.arange(self.num_chains)))
+                draw = Draw(jax.vmap(model.to_sample)(taken.position), taken.log_likelihood, last.scans)
+                return (
+                    State(last.chains, last.journeys, rungs, this_round, state.num_draws + 1),
+                    draw,
+                    last.counts,
+                )
+
+            chains, zero = state.chains._replace(points=state.chains.points.fold(arcs)), jnp.int32(0)
+            log_likelihood = jnp.zeros((num_scans, self.num_temperatures, self.num_chains), model.dtype)
+            blank = Scans(log_likelihood, jnp.zeros(shape[0], model.dtype), zero)
+            counts = {"nan_evals": zero, "accepted_moves": zero}
+            first = _Scanning(
+                chains, state.journeys, state.rungs.step_sizes, state.round.seen[:, 0], blank, counts
             )
-            samples = jax.vmap(model.to_sample)(moved.position[-1])
-            scan = Scan(samples, rungs.log_likelihood, rejection, jnp.sum(journeys[0] == RETURNING))
-            return State(points, journeys[1:], tuning, state.scan + 1), scan, counts
+            return (repeat(num_scans, scan, first) if num_scans > 1 else scan(0, first)).then(end)
 
         def done(state: State) -> Array:
-            return state.scan >= self.num_warmup + self.num_draws
+            return state.num_draws >= self.num_warmup + self.num_draws
 
         return Algorithm(init, step, done, functools.partial(self._finish, model), pauses=True)
 
-    def _finish(self, model: Model, state: State, scans: Scan) -> Result:
-        if state.scan < self.num_warmup + MIN_DRAWS:
-            draws, log_likelihood = scans.samples, scans.log_likelihood[:, -1]
-            if not state.scan:
-                draws = samples_of(model, state.points.position[-1])[None]
-                log_likelihood = state.points.log_likelihood[-1:]
-            result = summarise_draws(draws[state.scan // 2 :], log_likelihood[state.scan // 2 :])
+    def _finish(self, model: Model, state: State, draws: Draw) -> Result:
+        if (count := int(state.num_draws)) < self.num_warmup + MIN_DRAWS:
+            samples, log_likelihood = draws.samples, draws.log_likelihood
+            if not count:
+                samples = samples_of(model, state.chains.points.position[-1])[None]
+                log_likelihood = state.chains.points.log_likelihood[-1:]
+            result = summarise_draws(samples[count // 2 :], log_likelihood[count // 2 :])
             text = "The run ended in its warm-up, so there is no ln Z. Lower num_warmup."
             result.warnings.append(Notice("warmup_only", text))
             return result
-        kept = Scan(*(column[self.num_warmup :] for column in scans))
-        result = summarise_draws(kept.samples, kept.log_likelihood[:, -1])
-        betas = np.asarray(state.tuning.betas)
-        result.log_z, result.log_z_error = stepping_stones(betas, kept.log_likelihood)
+        samples, log_likelihood, kept = jax.tree.map(lambda column: column[self.num_warmup :], draws)
+        result = summarise_draws(samples, log_likelihood)
+        betas = np.pad(state.rungs.betas, (1, 0))
+        result.log_z, result.log_z_error = stepping_stones(betas, np.concatenate(kept.log_likelihood))
         rejection, round_trips = kept.rejection.mean(axis=0), int(kept.round_trips.sum())
         barrier = float(rejection.sum())
-        result.arrays |= {"betas": betas, "swap_rejection": rejection}
+        top = int(np.argmax(betas))
+        result.arrays |= {"betas": betas[: top + 1], "swap_rejection": rejection[:top]}
         result.diagnostics |= {"round_trips": round_trips, "communication_barrier": barrier}
         if round_trips < MIN_ROUND_TRIPS:
             too_coarse = self.num_temperatures < 2 * barrier

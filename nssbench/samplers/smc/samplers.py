@@ -1,6 +1,5 @@
 """The SMC samplers: one outer loop, each with its own inner kernel."""
 
-import math
 from typing import Annotated, ClassVar, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt
@@ -13,9 +12,10 @@ from nssbench.samplers.kernels.hmc import hmc_kernel
 from nssbench.samplers.kernels.kernel import Kernel, check_cloud_size
 from nssbench.samplers.kernels.metropolis import independence_kernel, random_walk_kernel
 from nssbench.samplers.kernels.slice_settings import EVALS_PER_SLICE_STEP, SliceSettings
+from nssbench.samplers.planning import Sizing
 from nssbench.samplers.sampler import GRADIENT_COST
 from nssbench.samplers.smc.loop import tempered_smc
-from nssbench.samplers.smc.tempering import TemperatureRule
+from nssbench.samplers.smc.tempering import TemperatureRule, expected_temperatures
 
 
 class SMC(InnerChains):
@@ -62,9 +62,16 @@ class SMC(InnerChains):
         return 2 * self.num_particles
 
     def expected_evals(self, dimension: int, nats: float) -> float:
-        # Exact for a Gaussian that narrows by the same factor in every direction.
-        temperatures = 1 + nats * math.sqrt(2 / dimension / (1 / self.target_ess - 1))
-        return self.num_particles * temperatures * self.expected_length(dimension) * self.evals_per_step()
+        temperatures = expected_temperatures(dimension, nats, self.target_ess)
+        calls = self.num_particles * temperatures * self.expected_length(dimension) * self.evals_per_step()
+        return calls * (GRADIENT_COST if self.needs_gradient else 1)
+
+    def sizing(self, dimension: int, nats: float) -> Sizing:
+        temperatures = expected_temperatures(dimension, nats, self.target_ess)
+        return self.sizing_of_chains(dimension, temperatures, self.evals_per_step())
+
+    def sized(self, population: int) -> Self:
+        return self.model_copy(update={"num_particles": population, "is_paced": self.chooses_length})
 
 
 class RandomWalk(SMC):
@@ -123,8 +130,15 @@ class HMC(SMC):
     def published_length(self, dimension: int) -> int:
         return 2
 
+    def shortest_length(self, dimension: int) -> int:
+        return 4
+
+    def piece_length(self, dimension: int) -> int:
+        return 2
+
     def kernel(self, model: Model, num_steps: int) -> Kernel:
         return hmc_kernel(model, self.num_particles, num_steps, self.num_leapfrog, not self.as_published)
 
     def evals_per_step(self) -> float:
-        return GRADIENT_COST * self.num_leapfrog
+        # A move also takes the gradient at its start, and the likelihood at its end.
+        return self.num_leapfrog + 1

@@ -1,5 +1,6 @@
 """What every tempering loop needs: the next β, resampling, and the checks of a finished run."""
 
+import math
 from typing import Any, Literal
 
 import jax
@@ -55,6 +56,11 @@ def next_beta(
     # A fixed number of trials spares an accelerator the tests of a condition.
     log_step, _ = jax.lax.fori_loop(0, 1 + NUM_BISECTIONS, bisect, (smallest, largest))
     return jnp.where(log_step >= largest, 1.0, jnp.minimum(beta + jnp.exp(log_step), 1.0))
+
+
+def expected_temperatures(dimension: int, nats: float, target_ess: float) -> float:
+    """Returns the steps of β. It is exact for a Gaussian that narrows alike in every direction."""
+    return 1 + nats * math.sqrt(2 / dimension / (1 / target_ess - 1))
 
 
 def resampled_rows(key: Array, log_weights: Array, size: int) -> Array:

@@ -5,15 +5,13 @@ metric, the trajectories and the chains' length, and they add nothing to the res
 unbiased.
 """
 
-import math
 from functools import partial
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from pydantic import Field, PositiveInt
 from scipy import special
 
@@ -25,16 +23,27 @@ from nssbench.samplers.driver.algorithm import Algorithm
 from nssbench.samplers.driver.loop import Loop, cost_of, once, repeat, select, sequence
 from nssbench.samplers.driver.steps import samples_of
 from nssbench.samplers.kernels.forgetting import Length
-from nssbench.samplers.kernels.hmc import Chains, Hamiltonian, Transition
+from nssbench.samplers.kernels.hmc import Chains, Hamiltonian, Transition, whiten_curvature
 from nssbench.samplers.kernels.kernel import Cloud, shortenings
 from nssbench.samplers.kernels.metropolis import count_moves
-from nssbench.samplers.sampler import COPIES_OF_A_POPULATION, GRADIENT_COST, Sampler
-from nssbench.samplers.smc.tempering import check_forgetting, check_tempering, next_beta, resampled_rows
+from nssbench.samplers.kernels.pace import Pace
+from nssbench.samplers.planning import Sizable, Sizing
+from nssbench.samplers.sampler import COPIES_OF_A_POPULATION, GRADIENT_COST
+from nssbench.samplers.smc.tempering import (
+    check_forgetting,
+    check_tempering,
+    expected_temperatures,
+    next_beta,
+    resampled_rows,
+)
 
 # The states that a chain keeps, unless `num_steps` is set.
 NUM_STATES = 8
+# The same under a plan, and the fewest leapfrog steps for each state that a plan chooses.
+NUM_PLANNED_STATES, MIN_PLANNED_LEAPFROG = 4, 4
 # The scouts take a ninth of the work.
 PARTICLES_PER_SCOUT = 8
+MIN_PLANNED_SCOUTS = 6
 # HMC costs least at about 0.65 on a Gaussian (Beskos et al. 2013). Stiffer densities need a margin.
 TARGET_ACCEPTANCE = 0.75
 # Leapfrog steps are unstable beyond this in a Gaussian that the metric has whitened.
@@ -68,6 +77,7 @@ class State(NamedTuple):
     """Every state of every chain at the inverse temperature `beta`, chain by chain, with the scouts' first.
 
     `ancestors` are rows of the prior draws. The `rounds` of `thinning` are the transitions for each state.
+    The lengths of a `pace` are the leapfrog steps for each state.
     """
 
     points: Points
@@ -76,6 +86,7 @@ class State(NamedTuple):
     num_temperatures: Array
     tuning: Tuning
     thinning: Length
+    pace: Pace | None
 
 
 class Stage(NamedTuple):
@@ -97,7 +108,7 @@ class _Walk(NamedTuple):
     nans: Array
 
 
-class WasteFree(Sampler):
+class WasteFree(Sizable):
     """Tempered SMC that reweights every state of its inner chains, and not only the last.
 
     Attributes:
@@ -116,6 +127,8 @@ class WasteFree(Sampler):
     max_leapfrog: PositiveInt
     target_ess: Annotated[float, Field(gt=0, lt=1)]
     max_temperatures: PositiveInt
+    # Its few scouts ask for less than does best.
+    thrift = 1.5
     needs_gradient = True
     has_batches = True
 
@@ -127,7 +140,7 @@ class WasteFree(Sampler):
     @property
     def num_kept(self) -> int:
         """The states that each chain keeps at a temperature."""
-        return self.num_steps or NUM_STATES
+        return self.num_steps or (NUM_PLANNED_STATES if self.is_paced else NUM_STATES)
 
     def build(self, model: Model) -> Algorithm:
         num_states = (self.num_scouts + self.num_particles) * self.num_kept
@@ -149,6 +162,7 @@ class WasteFree(Sampler):
                 jnp.int32(0),
                 tuning,
                 Length.shortest(model.dtype),
+                Pace().as_state(model.dtype) if self.is_paced else None,
             ), {}
 
         def step(key: Array, state: State) -> Loop:
@@ -163,25 +177,36 @@ class WasteFree(Sampler):
 
             rows = jnp.concatenate([starts(scout_key, scouts), first + starts(particle_key, particles)])
             chosen = state.points.take(rows).fold(model.arcs)
+            tuning, rounds, paid = state.tuning, state.thinning.rounds, None
+            longest: Any = self.max_leapfrog
+            wish = state.thinning.half * tuning.length
+            if state.pace:
+                length = jnp.maximum(state.pace.length(wish), 1)
+                longest = jnp.minimum(length, self.max_leapfrog)
+                tuning = tuning._replace(length=jnp.minimum(tuning.length, longest))
+                paid = jnp.round(length / tuning.length)
+                rounds, longest = jnp.int32(paid), jnp.clip(1.5 * length / paid, 1, longest)
 
-            def end(moved: tuple[Points, Tuning, Counts]) -> tuple[State, Stage, Counts]:
+            def end(moved: tuple[Points, Tuning, Counts], cost: Array) -> tuple[State, Stage, Counts]:
                 (states, tuning, counts), thinning = moved, state.thinning
                 if not self.num_steps:
                     # Every state counts, so a chain must forget in the first half of its length.
                     middle, last = (
                         states.take((row - 1, slice(self.num_scouts)))
-                        for row in (NUM_STATES // 4, NUM_STATES // 2)
+                        for row in (self.num_kept // 4, self.num_kept // 2)
                     )
                     # The trajectories are already tuned to carry the positions far.
                     thinning = thinning.after(
-                        (chosen.take(slice(self.num_scouts)), middle, last), None, self.max_rounds
+                        (chosen.take(slice(self.num_scouts)), middle, last), None, self.max_rounds, paid
                     )
                 points = jax.tree.map(lambda rows: rows.swapaxes(0, 1).reshape(-1, *rows.shape[2:]), states)
                 ancestors = jnp.repeat(state.ancestors[rows], self.num_kept)
-                after = State(points, ancestors, beta, state.num_temperatures + 1, tuning, thinning)
+                leapfrogs = cost[1].astype(model.dtype) / num_states
+                pace = state.pace and state.pace.after(leapfrogs, cost, wish)
+                after = State(points, ancestors, beta, state.num_temperatures + 1, tuning, thinning, pace)
                 return after, Stage(state.beta, particles, state.ancestors[first:], thinning.memory), counts
 
-            return self._walk(model, move_key, chosen, beta, state.tuning, state.thinning.rounds).then(end)
+            return self._walk(model, move_key, chosen, beta, tuning, rounds, longest).then_with_cost(end)
 
         def done(state: State) -> Array:
             return ~(state.beta < 1) | (state.num_temperatures >= self.max_temperatures)
@@ -212,7 +237,14 @@ class WasteFree(Sampler):
         return Algorithm(init, step, done, finish, num_draws=num_states // self.num_kept, pauses=True)
 
     def _walk(
-        self, model: Model, key: Array, starts: Points, beta: Array, tuning: Tuning, rounds: Array
+        self,
+        model: Model,
+        key: Array,
+        starts: Points,
+        beta: Array,
+        tuning: Tuning,
+        rounds: Array,
+        longest: Any,
     ) -> Loop:
         """Runs a chain from each start. The scouts correct the step size and the length as they go.
 
@@ -233,7 +265,7 @@ class WasteFree(Sampler):
                 of_scouts = jax.tree.map(lambda rows: rows[: self.num_scouts], (walk.chains.offset, made))
                 return walk._replace(
                     chains=made.chains,
-                    tuning=select(is_short, walk.tuning, self._corrected(walk.tuning, *of_scouts)),
+                    tuning=select(is_short, walk.tuning, _corrected(walk.tuning, longest, *of_scouts)),
                     accepted=walk.accepted + made.is_accepted,
                 )
 
@@ -269,17 +301,6 @@ class WasteFree(Sampler):
         parts = partial(once, begin, cost_of(size, size)), partial(repeat, self.num_kept, next_state)
         return sequence((walk, kept), *parts).then(end)
 
-    def _corrected(self, tuning: Tuning, starts: Array, made: Transition) -> Tuning:
-        """Moves the step size and the length towards their targets, after one transition of the scouts."""
-        jumps, acceptance = made.proposal - starts, made.acceptance
-        norms = jnp.linalg.norm(jumps, axis=1) * jnp.linalg.norm(made.velocity, axis=1)
-        cosines = jnp.sum(jumps * made.velocity, axis=1) / norms
-        length = tuning.length * jnp.exp(jnp.nan_to_num(acceptance * (cosines - TARGET_ALIGNMENT)).mean())
-        step_size = tuning.step_size * jnp.exp(acceptance.mean() - TARGET_ACCEPTANCE)
-        return tuning._replace(
-            step_size=jnp.minimum(step_size, MAX_STEP_SIZE), length=jnp.clip(length, 1, self.max_leapfrog)
-        )
-
     def stored_points(self) -> float:
         return self.num_particles * self.num_kept
 
@@ -287,10 +308,34 @@ class WasteFree(Sampler):
         return COPIES_OF_A_POPULATION * self.stored_points()
 
     def expected_evals(self, dimension: int, nats: float) -> float:
-        # As for the other SMC samplers.
-        temperatures = 1 + nats * math.sqrt(2 / dimension / (1 / self.target_ess - 1))
+        temperatures = expected_temperatures(dimension, nats, self.target_ess)
         transitions = (self.num_particles + self.num_scouts) * self.num_kept * temperatures
         return transitions * min(self.max_leapfrog, USUAL_LEAPFROG) * GRADIENT_COST
+
+    def sizing(self, dimension: int, nats: float) -> Sizing:
+        temperatures = expected_temperatures(dimension, nats, self.target_ess)
+        smallest = MIN_PLANNED_SCOUTS * PARTICLES_PER_SCOUT
+        states = (1 + 1 / PARTICLES_PER_SCOUT) * (self.num_steps or NUM_PLANNED_STATES)
+        if self.num_steps:
+            return Sizing(smallest, temperatures, states * (min(self.max_leapfrog, USUAL_LEAPFROG) + 1))
+        # Each state also costs a call with no gradient.
+        price = states * (1 + 1 / MIN_PLANNED_LEAPFROG)
+        return Sizing(smallest, temperatures, price, MIN_PLANNED_LEAPFROG, self.max_rounds * USUAL_LEAPFROG)
+
+    def sized(self, population: int) -> Self:
+        return self.model_copy(update={"num_particles": population, "is_paced": not self.num_steps})
+
+
+def _corrected(tuning: Tuning, longest: Any, starts: Array, made: Transition) -> Tuning:
+    """Moves the step size and the length towards their targets, after one transition of the scouts."""
+    jumps, acceptance = made.proposal - starts, made.acceptance
+    norms = jnp.linalg.norm(jumps, axis=1) * jnp.linalg.norm(made.velocity, axis=1)
+    cosines = jnp.sum(jumps * made.velocity, axis=1) / norms
+    length = tuning.length * jnp.exp(jnp.nan_to_num(acceptance * (cosines - TARGET_ALIGNMENT)).mean())
+    step_size = tuning.step_size * jnp.exp(acceptance.mean() - TARGET_ACCEPTANCE)
+    return tuning._replace(
+        step_size=jnp.minimum(step_size, MAX_STEP_SIZE), length=jnp.clip(length, 1, longest)
+    )
 
 
 def fit_metric(gradients: Array, tuning: Tuning) -> Array:
@@ -305,17 +350,9 @@ def fit_metric(gradients: Array, tuning: Tuning) -> Array:
     """
     _, num_chains, dimension = gradients.shape
     rows = gradients.reshape(-1, dimension)
-    lengths = jnp.linalg.norm(rows, axis=1, keepdims=True)
-    # A few points on a steep wall would otherwise be the whole estimate.
-    rows = jnp.nan_to_num(rows * jnp.minimum(1, jnp.nanmedian(lengths) / lengths))
-    # The prior's width bounds the steps along a direction with no gradient, such as a free angle.
-    bound = tuning.factor / tuning.prior_spread[:, None]
-    curvature = rows.T @ rows / len(rows) + bound.T @ bound
     # Where the chains are few for the dimension, the correlations are learnt over several temperatures.
     trust = num_chains / (num_chains + dimension)
-    curvature = trust * curvature + (1 - trust) * jnp.diag(jnp.diag(curvature))
-    factor = solve_triangular(jnp.linalg.cholesky(curvature), tuning.factor.T, lower=True).T
-    return jnp.where(jnp.isfinite(factor).all(), factor, tuning.factor)
+    return whiten_curvature(rows, len(rows), tuning.factor, tuning.prior_spread, trust)
 
 
 def _ess_of_chains(samples: np.ndarray, num_chains: int) -> float:
