@@ -5,6 +5,7 @@ keys:
   metrics     such as w2, energy_w2, aligned_w2, elbo, absolute_error (of ln Z), likelihood_evals, seconds
   targets     the targets, in order; by default all
   methods     the samplers and scored methods, in order; by default all
+  labels      what to call methods, as in mine.py:anneal=Ours,nss=Slices
   name        the files are OUT/tables/NAME.* and OUT/figures/NAME_cost.*; by default main
   baselines   true adds the runs that ship with the package, with no sampling
   protocol    elbos, idem, asbs or fab: shows the metrics of that paper's protocol
@@ -34,7 +35,7 @@ from nssbench.reports.tables.by_method import MethodTable
 from nssbench.reports.tables.formats import as_terminal
 from nssbench.reports.tables.literature import SHIPPED_FILE, Quote, read_quotes
 from nssbench.store.ownership import refuse_occupied
-from nssbench.store.records import RunRecord, Settings
+from nssbench.store.records import Labels, RunRecord, Settings
 from nssbench.store.runs import Run, load_runs, make_folder, refuse_published, run_folders
 from nssbench.store.studies import load_studies
 
@@ -43,6 +44,7 @@ KEYS = (
     "metrics",
     "targets",
     "methods",
+    "labels",
     "name",
     "baselines",
     "protocol",
@@ -74,7 +76,7 @@ def table(arguments: Sequence[str]) -> int:
     refuse_occupied([*table_files(out, name), *drawn * has_figure], out, "name=")
 
     notes, targets, methods = damage_notes(out, folders, runs), given.texts("targets"), given.texts("methods")
-    runs = _select(runs, "target", targets, _target_names)
+    runs = _select(_relabelled(runs, given.texts("labels")), "target", targets, _target_names)
     if given.flag("baselines"):
         runs, absent = baselines.with_baselines(runs)
         notes += absent
@@ -124,6 +126,20 @@ def _quotes(given: Overrides, problems: Sequence[ProblemRuns]) -> list[Quote]:
                 "Add a column target.KEY."
             )
     return quotes
+
+
+def _relabelled(runs: list[Run], pairs: Sequence[str]) -> list[Run]:
+    """Returns the runs with the labels that `NAME=LABEL` gives their methods. Nothing stored changes."""
+    labels = {name: label for name, _, label in (pair.rpartition("=") for pair in pairs)}
+    if not all([*labels, *labels.values()]):
+        raise UsageError("labels takes each method's name and its label, as in labels=mine.py:anneal=Ours.")
+    _select(runs, "method", list(labels), lambda record: {record.sampler})
+
+    def relabelled(record: RunRecord) -> RunRecord:
+        shown = Labels(target=record.labels.target, sampler=labels.get(record.sampler, record.labels.sampler))
+        return record.model_copy(update={"labels": shown})
+
+    return [run._replace(record=relabelled(run.record)) for run in runs]
 
 
 def _target_names(record: RunRecord) -> set[str]:

@@ -53,8 +53,10 @@ def briefly(runs: Sequence[Run]) -> list[str]:
     codes = sorted({warning.code for record in records for warning in record.warnings} - {"budget"})
     named = ", ".join(code.replace("_", " ") for code in codes if code != UNCODED)
     partial, failed = sum(record.status == "budget" for record in records), len(runs) - len(records)
+    refused = sum(run.record.is_refused for run in runs)
     facts = {
-        f"Failed, and left out: {failed} of {plural(len(runs), 'seed')}.": failed,
+        f"The sampler cannot run within these calls: {refused} of {plural(len(runs), 'seed')}.": refused,
+        f"Failed, and left out: {failed - refused} of {plural(len(runs), 'seed')}.": failed - refused,
         f"Cut short by a budget: {partial} of {plural(len(runs), 'seed')}.": partial,
         f"A run's own checks gave a warning{named and f' ({named})'}.": codes,
         "The seeds scatter more than their stated errors allow.": _excess_scatter(records),

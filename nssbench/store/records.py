@@ -272,6 +272,11 @@ class RunRecord(Environment, Outcome, RunHeader):
         return _number(self.diagnostics.get(key))
 
     @property
+    def is_refused(self) -> bool:
+        """Whether the sampler said that it could not keep to `planned_evals`."""
+        return bool(self.planned_evals) and "planned_evals" in (self.error or "")
+
+    @property
     def true_log_z(self) -> float | None:
         """The target's true ln Z, if it is known."""
         return self.truth.log_z if self.truth else None

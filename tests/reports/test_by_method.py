@@ -37,7 +37,7 @@ def store(out, sampler, target, w2s, **changes):
     """A seed for each value of W2."""
     for seed, w2 in enumerate(w2s):
         fields = {
-            "group": f"{sampler} {target} {changes.get('settings')}",
+            "group": f"{sampler} {target} {changes.get('settings')}{changes.get('planned_evals', '')}",
             "status": "ok",
             "log_z": 1.0 + w2,
             "truth": {"log_z": 1.0},
@@ -180,6 +180,8 @@ def test_single_runs_borrow_a_scatter():
         ),
         ("targets=tow", "Did you mean 'two'"),
         ("methods=bets", "Did you mean 'best'"),
+        ("labels=bets=Ours", "Did you mean 'best'"),
+        ("labels=Ours", "name and its label"),
         ("name=../x", "Use letters"),
         ("name=runs", "Choose another name="),
         ("baselines=maybe", "neither true nor false"),
@@ -193,6 +195,35 @@ def test_bad_input_names_its_cause_and_writes_nothing(out, capsys, word, message
     assert cli.main(["table", f"out={out}", word]) == 2
     assert message in capsys.readouterr().err
     assert not (out / "tables").exists()
+
+
+def test_a_method_takes_the_label_that_it_is_given(out):
+    cells, _ = table(out, "metrics=w2", "labels=best=Our flow")
+    assert bold(cells, "one: Exact W2 ↓") == ["Our flow", "tied"]
+
+
+def test_each_budget_is_a_contest_of_its_own(tmp_path):
+    for budget, first, second in [(1000, 2.0, 3.0), (20_000, 1.0, 0.5)]:
+        store(tmp_path, "first", "one", [first, first + 0.01], planned_evals=budget)
+        store(tmp_path, "second", "one", [second, second + 0.01], planned_evals=budget)
+    store(tmp_path, "first", "two", [7.0], planned_evals=20_000)
+    store(
+        tmp_path,
+        "first",
+        "two",
+        [0.0],
+        planned_evals=1000,
+        status="failed",
+        error="planned_evals=1000 is too few",
+    )
+    assert cli.main(["table", f"out={tmp_path}", "metrics=w2"]) == 0
+    lines = (tmp_path / "tables/main.md").read_text(encoding="utf-8").splitlines()
+    cells = [line.strip("| ").split(" | ") for line in lines if line.startswith("|")][2:-1]
+    names = ["*Within 1,000 calls*", "first", "second", "*Within 20,000 calls*", "first", "second"]
+    assert [line[0] for line in cells] == names
+    assert [number for number, line in enumerate(cells) if "**" in "".join(line)] == [1, 5]
+    for file in ("tables/main.tex", "figures/main_cost.tex"):
+        assert "cannot run within" in (tmp_path / file).read_text(encoding="utf-8")
 
 
 def test_no_table_is_written_in_a_published_copy(out, capsys):

@@ -19,6 +19,7 @@ from nssbench.reports.figures import cost, palette, sheet, writer
 from nssbench.reports.figures.contests import caption, contests_on, within_room
 from nssbench.reports.figures.one_run import corner, evidence_against_volume
 from nssbench.reports.figures.quantities import nested_run
+from nssbench.reports.figures.side_by_side import samples as side_by_side
 from nssbench.reports.groups import problems_of_runs
 from nssbench.reports.report import DRAWINGS
 from nssbench.store.records import MeasurementRecord, RunRecord
@@ -185,6 +186,33 @@ def test_every_figure_says_why_it_is_empty(label, status, note):
     figure = draw(label, smoke_study(label, status))
     assert note in notes(figure)
     assert all("no result" in texts(panel) for panel in figure.axes)
+
+
+@pytest.mark.parametrize(
+    "label", [label for label, study in OWNERS.items() if "runs" in catalog.read("study", study)]
+)
+def test_no_figure_of_a_study_draws_runs_that_were_cut_short(label):
+    figure = draw(label, smoke_study(label, "budget"))
+    assert "Ended by the budget" in notes(figure)
+    for panel in figure.axes:
+        drawn = (each.get_ydata() for each in panel.lines if each.get_label() != "True value")
+        assert not any(np.isfinite(np.asarray(values, float)).any() for values in drawn)
+        assert not (panel.patches or panel.images or any(each.get_paths() for each in panel.collections))
+
+
+def test_no_other_figure_draws_a_run_that_was_cut_short_as_an_estimate():
+    whole, cut = make_run(planned_evals=2000), make_run("smc_rw", status="budget", planned_evals=2000)
+    for drawing in (cost.for_a_paper, cost.with_notes):
+        assert legend(drawing(contests([whole, cut]))) == ["nss", "Floor"]
+    (problem,) = problems([whole, cut])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(MadeUpRun, "array_names", lambda run: list(run.arrays()))
+        assert [panel.get_title() for panel in side_by_side(problem).axes] == ["Reference", "nss"]
+    assert "Reported, ± its error" in set(legend(evidence_against_volume(whole))) - set(
+        legend(evidence_against_volume(cut))
+    )
+    for drawing in (corner, evidence_against_volume):
+        assert "no estimate" in drawing(cut).get_suptitle() and not drawing(whole).get_suptitle()
 
 
 def test_a_figure_counts_the_measurements_that_its_profile_leaves_out():

@@ -3,7 +3,7 @@ _about_:
   summary: Variational inference with a normalising flow
   label: Flow VI
   colour: "#CC6677"
-  marker: "s"
+  marker: "p"
 preset: default  # or paper, for the published sizes; it sets each size that is null
 num_iterations: null
 batch_size: null

@@ -90,6 +90,7 @@ def caption(contests: Sequence[Contest]) -> list[str]:
 def _why_absent(variant: Variant, contest: Contest) -> str:
     scored = [contest.quality.read(run.record) is not None for run in variant.runs]
     reasons = {
+        "the sampler cannot run within so few calls": any(run.record.is_refused for run in variant.runs),
         "a seed failed or was cut short": not is_finished(variant),
         "no cost is stated": not any(mean_of(variant.runs, cost.read) for cost in COSTS),
         "a seed has no finite score": any(scored) and not all(scored),

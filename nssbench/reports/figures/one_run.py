@@ -47,7 +47,7 @@ def corner(run: Run) -> Figure:
         *[f"A run keeps the reference draws of only its first {len(exact)} parameters."]
         * (0 < len(exact) < size),
     ]
-    return sheet.finish(figure, notes + run_notes([run]))
+    return _finish(figure, notes, run)
 
 
 def evidence_against_volume(run: Run) -> Figure:
@@ -71,6 +71,12 @@ def evidence_against_volume(run: Run) -> Figure:
     notes = ["The run goes from left to right. If it went far enough, ln Z levels off and L X falls away."]
     if run.record.estimator not in (None, "nested"):
         notes.append(f"The reported ln Z is the {run.record.estimator} estimate, made after the nested run.")
+    return _finish(figure, notes, run)
+
+
+def _finish(figure: Figure, notes: list[str], run: Run) -> Figure:
+    if run.record.status == "budget":
+        figure.suptitle("Cut short: this shows where the run stood, and is no estimate")
     return sheet.finish(figure, notes + run_notes([run]))
 
 
@@ -78,7 +84,7 @@ def _levels(panel: Axes, run: Run, log_z: float) -> None:
     reported, error, truth = np.array(
         [run.record.log_z, run.record.log_z_error, run.record.true_log_z], float
     )
-    if np.isfinite(reported + error):
+    if run.record.status == "ok" and np.isfinite(reported + error):
         panel.axhspan(reported - error, reported + error, color=GREY, lw=1, label="Reported, ± its error")
     if np.isfinite(truth):
         panel.axhline(truth, **TRUTH, label="True value")

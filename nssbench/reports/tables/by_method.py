@@ -12,7 +12,7 @@ from nssbench.errors import UsageError, unknown_name
 from nssbench.reports import baselines
 from nssbench.reports.caveats import briefly
 from nssbench.reports.estimates import Estimate, average, show_mean, show_roughly, show_with_scatter
-from nssbench.reports.groups import ProblemRuns, Variant, grouped, hardware
+from nssbench.reports.groups import ProblemRuns, Variant, grouped, hardware, with_details
 from nssbench.reports.tables import columns as c
 from nssbench.reports.tables.formats import DASH, Entry, Footnotes, Grid
 from nssbench.reports.tables.generic import FLOOR, floor_rows, mark_reduced
@@ -50,6 +50,7 @@ class Block:
         columns: Those of the chosen ones in which any of its methods has a value.
         methods: Their rows, by the name that each has in the table. So too `floors`.
         quotes: The published figures, by their method and citation, and then by their column's key.
+        by_budget: Whether only methods with one `planned_evals` are rivals.
     """
 
     problem: ProblemRuns
@@ -57,14 +58,19 @@ class Block:
     methods: dict[str, Row]
     floors: dict[str, Row]
     quotes: dict[tuple[str, str], dict[str, Quote]]
+    by_budget: bool
 
     def notes_on(self, quote: Quote) -> list[str]:
         """Returns the footnotes of a published figure, which is held against the floor at full size."""
         return quote.notes(self.floors.get(FLOOR, Row("", ())).values.get(quote.column.key))
 
     def best(self, column: c.Column) -> set[str]:
-        """Returns the methods that lead in a column, if at least two can be ranked in it."""
-        rows = {name: row for name, row in self.methods.items() if column.key in row.values}
+        """Returns the methods that lead their rivals in a column, where at least two can be ranked in it."""
+        filled = [pair for pair in self.methods.items() if column.key in pair[1].values]
+        contests = grouped(filled, lambda pair: self.by_budget and _budget(pair[1])).values()
+        return set().union(*(self._best_of(dict(rivals), column) for rivals in contests))
+
+    def _best_of(self, rows: dict[str, Row], column: c.Column) -> set[str]:
         if column.key in TIME_KEYS and (
             len(hardware(run for row in rows.values() for run in row.runs)) > 1
             or any(column.key in row.caveats for row in rows.values())
@@ -139,17 +145,22 @@ class MethodTable:
         usable = [quote for quote in quotes if quote.protocol == protocol]
         self.label, columns = label, _choose_columns(problems, metrics, protocol, usable)
         # Where a sampler ran at several settings, each is a row. Elsewhere a footnote gives its setting.
+        budgets = {variant.header.planned_evals for problem in problems for variant in problem.variants}
+        self._by_budget = by_budget = len(budgets - {None}) > 1
         varied = {
-            v.header.labels.sampler
-            for p in problems
-            for v in p.variants
-            if p.short_name(v) != v.header.labels.sampler
+            label
+            for problem in problems
+            for (label, _), same in grouped(problem.variants, lambda v: _entrant(v, by_budget)).items()
+            if same[1:]
         }
-        blocks = [_block(problem, columns, varied, usable) for problem in problems]
+        blocks = [_block(problem, columns, varied, usable, by_budget) for problem in problems]
         self.blocks = [block for block in blocks if block.columns]
         mark_reduced([row for block in self.blocks for row in block.methods.values()], studies)
         rows = {name: row for block in self.blocks for name, row in block.methods.items() if row.values}
-        self.methods = sorted(rows, key=lambda name: _place(rows[name], order))
+        self._budgets = {name: _budget(row) if by_budget else None for name, row in rows.items()}
+        self.methods = sorted(
+            rows, key=lambda name: (self._budgets[name] or math.inf, _place(rows[name], order))
+        )
         self.floors = sorted({name for block in self.blocks for name in block.floors})
         sources = dict.fromkeys((quote.method, quote.citation) for quote in usable)
         self.quoted = [source for source in sources if any(source in block.quotes for block in self.blocks)]
@@ -169,7 +180,7 @@ class MethodTable:
             all_notes = [_notes(each.methods[name], is_brief) for each in self.blocks if name in each.methods]
             # What holds on every problem marks the name, and the rest marks the cells.
             shared = [note for note in all_notes[0] if all(note in each for each in all_notes)]
-            line = [Entry(name, footnotes.marks(shared))]
+            line = [Entry(name.replace(_budget_suffix(self._budgets[name]), ""), footnotes.marks(shared))]
             for (block, column), leaders in zip(pairs, best, strict=True):
                 row = block.methods.get(name, Row("", ()))
                 own = [note for note in _notes(row, is_brief) if note not in shared]
@@ -184,7 +195,7 @@ class MethodTable:
             lines.append([Entry(name), *(cell._replace(text=cell.text.strip(DASH)) for cell in cells)])
         if not has_footnotes:
             footnotes, lines = Footnotes(), [[cell._replace(marks="") for cell in line] for line in lines]
-        parts = {0: ""} | {len(self.methods): "" for _ in self.floors}
+        parts = self._parts() | {len(self.methods): "" for _ in self.floors}
         parts |= {len(lines): LITERATURE for _ in self.quoted}
         lines += [_quoted_line(source, pairs, footnotes) for source in self.quoted]
 
@@ -192,6 +203,7 @@ class MethodTable:
         caption = [
             *(note for note, is_protocol in definitions.items() if is_protocol),
             seeds_note(row for block in self.blocks for row in block.methods.values() if row.values),
+            *self._budget_note(),
             BEST_NOTE * any(best),
             MISS_NOTE * any("Δ" in column.heading for _, column in pairs),
             FLOOR_NOTE * bool(self.floors),
@@ -237,6 +249,21 @@ class MethodTable:
         )
         titled = grid._replace(title=self.label, notes=[grid.title, *grid.notes])
         return write_formats(out, titled, self.records(), as_latex(for_paper))
+
+    def _parts(self) -> dict[int, str]:
+        """Returns the title of each budget's rows, by the number of the first."""
+        if not self._by_budget:
+            return {0: ""}
+        budgets = [self._budgets[name] for name in self.methods]
+        return {
+            budgets.index(each): f"Within {each:,} calls" if each else "With no budget" for each in budgets
+        }
+
+    def _budget_note(self) -> list[str]:
+        if self._by_budget:
+            return ["Methods are compared within each budget of likelihood calls."]
+        budget, *others = {_budget(row) for block in self.blocks for row in block.methods.values()} or {None}
+        return [f"Every method is sized to {budget:,} likelihood calls."] if budget and not others else []
 
     def _devices(self) -> list[str]:
         """Returns the hardware behind the times that are shown."""
@@ -327,11 +354,32 @@ def _with_scatter(column: c.Column) -> c.Column:
     return column._replace(show=show_with_scatter) if hides_it else column
 
 
+def _budget(row: Row) -> int | None:
+    return row.runs[0].record.planned_evals
+
+
+def _budget_suffix(budget: int | None) -> str:
+    """It keeps a method's rows apart. Under a budget's title it is not shown."""
+    return f" (planned_evals={budget})" * bool(budget)
+
+
+def _entrant(variant: Variant, by_budget: bool) -> tuple[str, int | None]:
+    return variant.header.labels.sampler, variant.header.planned_evals if by_budget else None
+
+
 def _block(
-    problem: ProblemRuns, columns: Sequence[c.Column], varied: set[str], quotes: Sequence[Quote]
+    problem: ProblemRuns,
+    columns: Sequence[c.Column],
+    varied: set[str],
+    quotes: Sequence[Quote],
+    by_budget: bool,
 ) -> Block:
+    def details_of(variant: Variant) -> list[str]:
+        return [each for each in variant.details if not (by_budget and each.startswith("planned_evals="))]
+
     def name_of(variant: Variant) -> str:
-        return variant.name if variant.header.labels.sampler in varied else variant.header.labels.sampler
+        label, budget = _entrant(variant, by_budget)
+        return with_details(label, details_of(variant) * (label in varied)) + _budget_suffix(budget)
 
     methods = {}
     for name, namesakes in grouped(problem.variants, name_of).items():
@@ -339,7 +387,8 @@ def _block(
             row = methods[f"{name} #{number}" if namesakes[1:] else name] = run_row(
                 "", (), variant.runs, columns
             )
-            row.notes += [f"With {', '.join(variant.details)}."] * (variant.name != name)
+            if (details := details_of(variant)) and variant.header.labels.sampler not in varied:
+                row.notes.append(f"With {', '.join(details)}.")
             row.notes += [f"Stored in {variant.runs[0].folder.name}."] * bool(namesakes[1:])
             row.notes += baselines.notes_on(variant.runs)
     quoted: dict[tuple[str, str], dict[str, Quote]] = {}
@@ -353,7 +402,7 @@ def _block(
                 )
     filled = {key for row in methods.values() for key in row.values}.union(*quoted.values())
     shown = [column for column in columns if column.key in filled]
-    return Block(problem, shown, methods, floor_rows(problem, shown), quoted)
+    return Block(problem, shown, methods, floor_rows(problem, shown), quoted, by_budget)
 
 
 def _place(row: Row, order: Sequence[str]) -> tuple[int, bool]:

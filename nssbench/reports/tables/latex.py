@@ -120,8 +120,8 @@ def _row(cells: Sequence[Cell]) -> Cell:
 
 
 def _heading(text: str, letters: int) -> Cell:
-    # The arrow at a heading's end stays with its last word.
-    joined = re.sub(" (?=[↓↑]$)", "\N{NO-BREAK SPACE}", text)
+    # The arrow at a heading's end stays with its last word, and "d = 5" stays whole.
+    joined = re.sub(" (?=[↓↑]$|= )|(?<= =) ", "\N{NO-BREAK SPACE}", text)
     return _stack(textwrap.wrap(joined, max(letters, HEADING_LETTERS)), "c")
 
 
