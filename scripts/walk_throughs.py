@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[1]
 # Each page's picture in docs/images, and the file that its code writes.
 PICTURES = {
     "tutorial_model": ("spectrum.png", "spectrum.png"),
-    "tutorial_sampler": ("samples_fab_gmm40.png", "results/compare/figures/samples_fab_gmm40.png"),
+    "tutorial_sampler": ("main_cost.png", "results/compare/figures/main_cost.png"),
     "tutorial_target": None,
     "tutorial_paper": ("mog40.png", "results/mog40/figures/mog.png"),
 }
@@ -38,7 +38,7 @@ def run_page(text: str, folder: Path) -> str:
     (folder / "examples").symlink_to(ROOT / "examples")
     commands = [line for line in "".join(blocks(text, "sh")).splitlines() if not line.startswith("make ")]
     if python := blocks(text, "python"):
-        for name in ("spectrum.py", "rings.py"):
+        for name in ("spectrum.py", "rings.py", "mine.py"):
             (folder / name).write_text(python[0], encoding="utf-8")
         (folder / "page.py").write_text("".join(python), encoding="utf-8")
         commands.append("python page.py")
