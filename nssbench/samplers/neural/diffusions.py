@@ -72,7 +72,7 @@ class CMCD(Diffusion):
 
     through_score = True
     presets: ClassVar[dict[str, dict[str, Any]]] = Diffusion.presets | {
-        "default": Diffusion.presets["default"] | {"num_iterations": 10_000}
+        "default": Diffusion.presets["default"] | {"num_iterations": 6000}
     }
 
     def learned(self, dimension: int) -> dict[str, tuple[int, ...]]:

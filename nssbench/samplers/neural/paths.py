@@ -56,7 +56,7 @@ class Diffusion(Neural):
     draws_need_gradient = True
     presets: ClassVar[dict[str, dict[str, Any]]] = {
         "default": {
-            "num_iterations": 15_000,
+            "num_iterations": 10_000,
             "batch_size": 64,
             "width": 64,
             "learning_rate": 4e-3,

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import log_softmax, logsumexp
+from scipy.spatial.distance import cdist
+from scipy.special import chdtri, log_softmax, logsumexp
 
 from nssbench.metrics import importance
 from nssbench.metrics.weights import kish_ess
@@ -16,7 +17,7 @@ from nssbench.model.batching import in_blocks
 from nssbench.model.compiling import call
 from nssbench.model.model import Model
 from nssbench.notices import Notice
-from nssbench.samplers.neural.start import MAX_DENSE
+from nssbench.samplers.neural.start import MAX_DENSE, Fit
 from nssbench.samplers.neural.whitening import Whitened
 from nssbench.samplers.plugin.returned import PluginResult
 
@@ -24,8 +25,10 @@ CURVE_POINTS = 200
 BLOCK = 500
 # Below this share of effective batches, their scatter no longer gives the error of ln Z.
 MIN_BATCH_ESS = 0.5
-# Newton's method finds a sample's whitened coordinates. It has arrived once its step is this short.
-NEWTON_STEPS, NEWTON_TOLERANCE = 60, 1e-2
+# Newton's method finds a sample's position. It has arrived once its step is this share of the start's spread.
+NEWTON_STEPS, NEWTON_TOLERANCE = 100, 1e-2
+# A Gaussian of the start is missed if its mass should have got this many draws, and none is in its bulk.
+EXPECTED_DRAWS, BULK = 30, 0.999
 
 
 class Draws(NamedTuple):
@@ -86,6 +89,30 @@ def _samples(draws: Draws, level: float, reweight: bool) -> tuple[PluginResult, 
     return result, log_weights
 
 
+def lost_modes(fit: Fit, z: np.ndarray, log_weights: np.ndarray) -> list[Notice]:
+    """Returns a warning if the draws avoid a mode that the start had found. Their weights cannot show that.
+
+    Args:
+        fit: The start's Gaussians, on the host. The ELBO of each is a lower bound of its mode's mass.
+        z: The final draws, whitened.
+        log_weights: Theirs.
+    """
+    frame, dimension = fit.frame, z.shape[1]
+    log_shares = fit.heights - fit.heights.max() - importance.log_mean_exp(log_weights)
+    offsets = fit.means[log_shares > np.log(EXPECTED_DRAWS / len(z))] - frame.centre
+    if not len(offsets):
+        return []
+    means = offsets / frame.factor if frame.factor.ndim == 1 else np.linalg.solve(frame.factor, offsets.T).T
+    nearest = cdist(means / frame.width, z / frame.width, "sqeuclidean").min(axis=1)
+    if not (count := np.sum(nearest > chdtri(dimension, 1 - BULK))):
+        return []
+    text = (
+        f"No draw lies near {count} of the {len(fit.means)} Gaussians that fitted the start, so training has "
+        "lost a mode and ln Z is too low. Try fab or scld, which look for mass that they lack."
+    )
+    return [Notice("lost_modes", text)]
+
+
 def learning_curve(evals: np.ndarray, elbos: np.ndarray) -> np.ndarray:
     """Returns rows of the calls so far and the mean ELBO since the row before, denser at the beginning."""
     ends = np.unique(np.ceil(len(elbos) * np.linspace(0, 1, CURVE_POINTS + 1) ** 2).astype(int))
@@ -124,24 +151,24 @@ class _AtSamples:
     is_own: bool
 
     def __call__(self, key: Array, parameters: Any, space: Whitened, samples: Array) -> Array:
-        z = space.frame.whiten(samples) if self.is_own else jax.vmap(_inverse, (None, 0))(space, samples)
+        z = space.frame.whiten(samples if self.is_own else jax.vmap(_inverse, (None, 0))(space, samples))
         return jnp.where(jnp.isnan(z).any(1), jnp.nan, self.sampler.log_weights_at(key, parameters, space, z))
 
 
 def _inverse(space: Whitened, sample: Array) -> Array:
-    """The whitened coordinates of a sample, or NaN if they are not found. A prior's maps only go forwards."""
+    """The position of a sample, or NaN if it is not found. A prior's maps only go forwards."""
+    to_sample, spread = space.model.to_sample, jnp.linalg.norm(space.frame.factor, axis=1)
+    # A map bends within about one unit, and a longer step could land where it is flat.
+    reach, rounding = jnp.maximum(spread, 1), 4 * jnp.finfo(sample.dtype).eps * jnp.abs(sample)
 
-    def miss(z: Array) -> Array:
-        return space.model.to_sample(space.frame.position(z)) - sample
+    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, position, _ = carry
+        miss = to_sample(position) - sample
+        step = jnp.linalg.solve(jax.jacfwd(to_sample)(position), jnp.where(jnp.abs(miss) > rounding, miss, 0))
+        return count + 1, position - jnp.clip(step, -reach, reach), jnp.max(jnp.abs(step) / spread)
 
-    def newton(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        z, _ = carry
-        step = jnp.linalg.solve(jax.jacfwd(miss)(z), miss(z))
-        length = jnp.abs(step).max()
-        # A whole step would overshoot a map that saturates.
-        return z - step / jnp.maximum(1, 2 * length), length
-
-    z, length = jax.lax.fori_loop(
-        0, NEWTON_STEPS, newton, (jnp.zeros_like(sample), jnp.ones((), sample.dtype))
+    first = jnp.int32(0), space.frame.centre, jnp.ones((), sample.dtype)
+    _, position, length = jax.lax.while_loop(
+        lambda carry: (carry[0] < NEWTON_STEPS) & (carry[2] > NEWTON_TOLERANCE), newton, first
     )
-    return jnp.where(length < NEWTON_TOLERANCE, z, jnp.nan)
+    return jnp.where(length <= NEWTON_TOLERANCE, position, jnp.nan)

@@ -191,7 +191,7 @@ class Neural(Sampler):
         draw = compiled(_Batch(self), draws_key, np.int32(0), *arguments)
 
         size, count = self._batches
-        trained, batches, started = trace.counts["likelihood_evals"], list[Draws](), time.perf_counter()
+        trained, batches, started = trace.counts["likelihood_evals"], list[Any](), time.perf_counter()
         for index in range(count):
             evals = trained + (index + 1) * size * self.evals_per_draw
             seconds = trace.seconds + time.perf_counter() - started
@@ -204,7 +204,12 @@ class Neural(Sampler):
             # The driver saves only a stage that it was made to break off.
             saved.update(lambda: saved.stages[-1], is_finished=True, is_out_of_budget=True)
 
-        result = self.summarise(Draws(*map(np.stack, zip(*batches, strict=True))), float(space.frame.level))
+        draws, z = jax.tree.map(lambda *each: np.stack(each), *batches)
+        result = self.summarise(draws, float(space.frame.level))
+        if self.num_start_iterations and trace.finished and np.isfinite(result.ess):
+            result.warnings += report.lost_modes(
+                trace.state.fit, np.concatenate(z), draws.log_weights.ravel()
+            )
         if result.claims and (weigh := report.at_reference(self, reference_key, *arguments, model)):
             result.claims[f"reference_{self.claim}"] = weigh
         result.status = "ok" if trace.finished and len(batches) == count else "budget"
@@ -323,13 +328,15 @@ def softened(log_weights: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Batch:
-    """One batch of final draws, in the prior's own coordinates."""
+    """One batch of final draws in the prior's own coordinates, and their whitened ones."""
 
     sampler: Neural
 
-    def __call__(self, key: Array, index: Array, learner: Learner, space: Whitened) -> Draws:
+    def __call__(self, key: Array, index: Array, learner: Learner, space: Whitened) -> tuple[Draws, Array]:
         draws = self.sampler.draw(jax.random.fold_in(key, index), learner, space, self.sampler._batches[0])
-        return draws._replace(rows=jax.vmap(space.model.to_sample)(space.frame.position(draws.rows)))
+        return draws._replace(
+            rows=jax.vmap(space.model.to_sample)(space.frame.position(draws.rows))
+        ), draws.rows
 
 
 def _when(condition: Array, function: Callable[..., Any], *values: Any) -> Any:

@@ -55,7 +55,7 @@ class SCLD(CMCD):
     num_pieces: PositiveInt
     num_leapfrog: PositiveInt
     presets: ClassVar[dict[str, dict[str, Any]]] = {
-        "default": CMCD.presets["default"] | {"num_iterations": 12_000, "num_pieces": 4, "num_leapfrog": 4},
+        "default": CMCD.presets["default"] | {"num_iterations": 8000, "num_pieces": 4, "num_leapfrog": 4},
         "paper": CMCD.presets["paper"] | {"num_iterations": 8000, "num_leapfrog": 10},
     }
 
