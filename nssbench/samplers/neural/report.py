@@ -99,6 +99,8 @@ def lost_modes(fit: Fit, z: np.ndarray, log_weights: np.ndarray) -> list[Notice]
     """
     frame, dimension = fit.frame, z.shape[1]
     log_shares = fit.heights - fit.heights.max() - importance.log_mean_exp(log_weights)
+    # A height is a running mean, and this is two of its standard errors.
+    log_shares -= np.sqrt(dimension) / 3
     offsets = fit.means[log_shares > np.log(EXPECTED_DRAWS / len(z))] - frame.centre
     if not len(offsets):
         return []
