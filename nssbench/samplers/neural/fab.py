@@ -92,7 +92,7 @@ class FAB(FlowSampler):
 
         # A light draw is never replayed, so only this sweep can notice that the flow has since lost its mode.
         size = self.num_replays * self.batch_size
-        swept = jnp.zeros((1, 1), int), (buffer.count % BUFFER_LENGTH * size + jnp.arange(size))[None]
+        swept = jnp.zeros((1, 1), int), (buffer.added % BUFFER_LENGTH * size + jnp.arange(size))[None]
         (z, _), _ = buffer.take(swept)
         buffer = _corrected(buffer, swept, learner.parameters.log_prob(z[0])[None])
 

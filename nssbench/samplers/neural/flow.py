@@ -48,7 +48,7 @@ class Flow(NamedTuple):
             moved = (z - shift) * jnp.exp(-log_scale) if inverse else z * jnp.exp(log_scale) + shift
             return moved, log_scale
 
-        masks = _masks(len(self.layers.first), z.shape[-1]).astype(z.dtype)
+        masks = jnp.asarray(_masks(len(self.layers.first), z.shape[-1]), z.dtype)
         z, log_scales = jax.lax.scan(layer, z, (self.layers, masks), reverse=inverse)
         return z, log_scales.sum(0).sum(-1)
 

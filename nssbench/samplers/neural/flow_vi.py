@@ -25,6 +25,9 @@ class FlowVI(FlowSampler):
         "paper": {"num_iterations": 2500, "batch_size": 2000},
     }
 
+    def own_microseconds(self) -> float:
+        return 10.0
+
     def train(self, key: Array, learner: Learner, space: Whitened) -> tuple[Learner, Draws]:
         flow, noise = learner.parameters, space.noise(key, self.batch_size)
         z, pull_back = jax.vjp(lambda flow: flow.push(noise)[0], flow)

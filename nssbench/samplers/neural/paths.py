@@ -189,7 +189,10 @@ class Paths(NamedTuple):
         learned = {name: PACE * values.astype(dtype) for name, values in parameters.learned.items()}
         # The scale that matters shrinks from the start's to a mode's, and the control keeps to its units.
         sizes = width ** times.astype(dtype)
-        own = {"context": waves @ parameters.clock, "gate": (waves @ parameters.gate).astype(dtype)}
+        own: dict[str, Any] = {
+            "context": waves @ parameters.clock,
+            "gate": (waves @ parameters.gate).astype(dtype),
+        }
         own |= {"score_unit": width**2 / sizes, "size": sizes}
         return cls(
             diffusion,

@@ -12,12 +12,12 @@ class Buffer(NamedTuple):
 
     Attributes:
         log_weights: The priorities. They are -inf at the places that are still empty.
-        count: The batches that have been added.
+        added: The number of batches so far.
     """
 
     entries: Any
     log_weights: Array
-    count: Array
+    added: Array
 
     @classmethod
     def empty(cls, entry: Any, num_lanes: int, capacity: int) -> "Buffer":
@@ -29,13 +29,13 @@ class Buffer(NamedTuple):
     def add(self, entries: Any, log_weights: Array) -> "Buffer":
         """Writes a batch over the oldest one."""
         size = log_weights.shape[1]
-        first = self.count % (self.log_weights.shape[1] // size) * size
+        first = self.added % (self.log_weights.shape[1] // size) * size
         written = jax.tree.map(
             lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, first, 1),
             (self.entries, self.log_weights),
             (entries, _usable(log_weights)),
         )
-        return Buffer(*written, self.count + 1)
+        return Buffer(*written, self.added + 1)
 
     def choose(self, key: Array, size: int) -> tuple[Array, Array]:
         """An index of so many places in each lane, drawn by their weights and without replacement."""

@@ -56,7 +56,7 @@ class Learner(NamedTuple):
 class State(NamedTuple):
     """A run after so many iterations, those of the start included."""
 
-    count: Array
+    taken: Array
     fit: start.Fit
     learner: Learner
 
@@ -156,7 +156,7 @@ class Neural(Sampler):
 
         def step(key: Array, state: State) -> tuple[State, Array, Counts]:
             def fit_start(fit: start.Fit, *_: Array) -> tuple[start.Fit, Array, Array]:
-                progress = state.count.astype(model.dtype) / max(self.num_start_iterations, 1)
+                progress = state.taken.astype(model.dtype) / max(self.num_start_iterations, 1)
                 fit, log_likelihood = start.improve(key, fit, model, progress)
                 return fit, fit.frame.level, jnp.isnan(log_likelihood).sum()
 
@@ -164,15 +164,15 @@ class Neural(Sampler):
                 learner, draws = self.train(key, learner, Whitened(model, fit.frame))
                 return learner, draws.elbo + fit.frame.level, jnp.isnan(draws.log_likelihood).sum()
 
-            is_starting = state.count < self.num_start_iterations
+            is_starting = state.taken < self.num_start_iterations
             fit, *notes = _when(is_starting, fit_start, state.fit, state.fit.frame.level, jnp.asarray(0, int))
             learner, elbo, nans = _when(~is_starting, train, state.learner, *notes)
             evals = jnp.where(is_starting, 2 * self.num_gaussians, self._evals_per_iteration)
             counts = {"likelihood_evals": evals, "gradient_evals": evals, "nan_evals": nans}
-            return State(state.count + 1, fit, learner), elbo, counts
+            return State(state.taken + 1, fit, learner), elbo, counts
 
         def done(state: State) -> Array:
-            return state.count >= self.num_start_iterations + self.num_iterations
+            return state.taken >= self.num_start_iterations + self.num_iterations
 
         return Algorithm(init, step, done, num_draws=NUM_PRIOR_DRAWS)
 
@@ -181,14 +181,12 @@ class Neural(Sampler):
         before, (program, _) = compile_seconds(), self.compile(model)
         training_key, draws_key, reference_key = jax.random.split(key, 3)
         kept = min(self._sampling_evals, DRAWS_SHARE * control.max_evals)
-        limits = (
-            (1 - DRAWS_SECONDS_SHARE) * control.max_seconds,
-            math.floor(min(control.max_evals - kept, 1e18)),
-        )
-        trace = program.run(training_key, Control(*limits, *control[2:]))
-        space = Whitened(self.space(model).traced, trace.state.fit.frame)
-        arguments = jax.device_put((trace.state.learner, space))
-        draw = compiled(_Batch(self), draws_key, np.int32(0), *arguments)
+        seconds = (1 - DRAWS_SECONDS_SHARE) * control.max_seconds
+        limits = control._replace(max_seconds=seconds, max_evals=np.floor(control.max_evals - kept))
+        trace = program.run(training_key, limits)
+        learner, frame = jax.device_put((trace.state.learner, trace.state.fit.frame))
+        space = Whitened(self.space(model).traced, frame)
+        draw = compiled(_Batch(self), draws_key, np.int32(0), learner, space)
 
         size, count = self._batches
         trained, batches, started = trace.counts["likelihood_evals"], list[Any](), time.perf_counter()
@@ -197,7 +195,7 @@ class Neural(Sampler):
             seconds = trace.seconds + time.perf_counter() - started
             if batches and (evals > control.max_evals or seconds >= control.max_seconds):
                 break
-            batches.append(jax.device_get(draw(draws_key, np.int32(index), *arguments)))
+            batches.append(jax.device_get(draw(draws_key, np.int32(index), learner, space)))
             control.progress(evals)
         seconds, drawn = time.perf_counter() - started, len(batches) * size * self.evals_per_draw
         if (saved := control.checkpoint) and trace.finished and len(batches) < count:
@@ -210,7 +208,7 @@ class Neural(Sampler):
             result.warnings += report.lost_modes(
                 trace.state.fit, np.concatenate(z), draws.log_weights.ravel()
             )
-        if result.claims and (weigh := report.at_reference(self, reference_key, *arguments, model)):
+        if result.claims and (weigh := report.at_reference(self, reference_key, learner, space, model)):
             result.claims[f"reference_{self.claim}"] = weigh
         result.status = "ok" if trace.finished and len(batches) == count else "budget"
         result.likelihood_evals = trained + drawn
