@@ -30,12 +30,12 @@ class Buffer(NamedTuple):
         """Writes a batch over the oldest one."""
         size = log_weights.shape[1]
         first = self.added % (self.log_weights.shape[1] // size) * size
-        written = jax.tree.map(
+        entries, log_weights = jax.tree.map(
             lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, first, 1),
             (self.entries, self.log_weights),
             (entries, _usable(log_weights)),
         )
-        return Buffer(*written, self.added + 1)
+        return Buffer(entries, log_weights, self.added + 1)
 
     def choose(self, key: Array, size: int) -> tuple[Array, Array]:
         """An index of so many places in each lane, drawn by their weights and without replacement."""
