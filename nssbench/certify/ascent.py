@@ -11,6 +11,9 @@ from nssbench.certify.component import Component
 from nssbench.certify.density import Density
 from nssbench.certify.mixture import Mixture
 
+Points = tuple[np.ndarray, np.ndarray]
+"""Positions, and their log posteriors."""
+
 MAX_STEPS, MEMORY, MAX_BACKTRACKS = 150, 6, 12
 # In nats. An ascent ends after two steps that gain less.
 LEAST_RISE = 1e-3
@@ -35,8 +38,8 @@ class Reach(NamedTuple):
         return (gaps > MISSED) & ((gaps > self.gap) | (heights > self.height))
 
 
-def ascend(density: Density, x: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """L-BFGS from each row at once, in units of `scale`. Returns the ends and their log posteriors."""
+def ascend(density: Density, x: np.ndarray, scale: np.ndarray) -> Points:
+    """The ends of L-BFGS from each row at once, in units of `scale`."""
     height = density.log_posterior(x)
     x, height = x[np.isfinite(height)], height[np.isfinite(height)]
     rows, slope = np.arange(len(x)), _slope(density, x, scale) * scale
@@ -74,7 +77,7 @@ def with_peaks(
     density: Density,
     mixture: Mixture,
     log_z: float,
-    peaks: tuple[np.ndarray, np.ndarray],
+    peaks: Points,
     scale: np.ndarray,
     reach: Reach,
 ) -> tuple[Mixture, float]:
@@ -91,7 +94,7 @@ def with_peaks(
             break
         top = np.argmax(np.where(is_open, height, -np.inf))
         component = laplace(density, x[top], scale)
-        is_open &= np.sum(component.residuals(x)[0] ** 2, axis=1) > 1 + density.dimension / 4
+        is_open &= component.squares(x) > 1 + density.dimension / 4
         is_open[top] = False
         # Heavy tails make this count a mode that is far from Gaussian.
         draws = component.draw(rng, DRAWS_A_PEAK)

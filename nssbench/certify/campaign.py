@@ -69,7 +69,7 @@ class Campaign:
             )
             self.methods = Annealing(first) if len(first) > MAX_STAGES_TO_SKIP else runs, Exchange(second)
         elif verdict and verdict.conflict:
-            self.surveys = [Survey(2 * each.effort, each.screening, each.peaks) for each in self.surveys]
+            self.surveys = [each.redoubled() for each in self.surveys]
             self.methods, self.cells, self.conflicts = None, None, (*self.conflicts, verdict.conflict)
             self.least_log_z = max(self.least_log_z, verdict.least_log_z)
         else:
@@ -100,12 +100,11 @@ class Campaign:
 
     def refusal(self, verdict: Verdict | None) -> str:
         """Why there is no truth yet, and what more time would do."""
-        if any(survey.has_too_many_modes for survey in self.surveys):
+        if missed := [survey.missed for survey in self.surveys if survey.has_too_many_modes]:
             return (
-                f"There are over {MAX_COMPONENTS} modes, or pieces of a ridge or a wall, too many to weigh. "
-                "More time would not help. If they are wells that combine, give each pair its own column. "
-                "If they are copies under a symmetry, such as a rotation, choose columns that leave one. "
-                "If the density ends at a wall, make that a bound of the prior."
+                f"Ascent has found over {MAX_COMPONENTS} peaks that tempering does not reach, too many to "
+                f"list. Those left over hold at least {missed[0]:.1%} of the mass. More time would not help. "
+                "Certify parts of the prior one by one, or choose columns that leave one copy of each mode."
             )
         if conflict := (verdict and verdict.conflict) or "".join(self.conflicts[-1:]):
             if self.is_over(verdict):

@@ -55,6 +55,10 @@ class Component:
             r, log_jacobian = r @ self.whitener, log_jacobian + np.log(np.diag(self.whitener)).sum()
         return r, log_jacobian - np.log(self.scale).sum()
 
+    def squares(self, x: np.ndarray) -> np.ndarray:
+        """The squared length of each row's residuals."""
+        return np.sum(self.residuals(x)[0] ** 2, axis=1)
+
     def positions(self, r: np.ndarray) -> np.ndarray:
         """The inverse of `residuals`. A lost row is NaN."""
         u = r if self.factor is None else r @ self.factor
@@ -94,7 +98,7 @@ def unwrapped(x: np.ndarray, period: np.ndarray, cut: np.ndarray) -> np.ndarray:
 def fit_component(x: np.ndarray, period: np.ndarray, may_bend: bool = True) -> tuple[Component, float]:
     """The best of a few forms for these rows, and the mean log density to expect of it on new ones."""
     count, dimension = x.shape
-    cut, even = _emptiest(x, period), np.full(count, 1 / count)
+    cut = _emptiest(x, period)
     inside = unwrapped(x, period, cut)
     low, centre, high = np.quantile(inside, [0.16, 0.5, 0.84], axis=0)
     # Quantiles stand up to heavy tails, and moments are the more precise without them.
@@ -108,19 +112,23 @@ def fit_component(x: np.ndarray, period: np.ndarray, may_bend: bool = True) -> t
     if count > 2 * dimension > 2:
         cost = dimension * (dimension - 1) / 2 * count / (count - dimension - 1)
         forms += [(_whitened(form, x), before + cost) for form, before in forms]
-    fits = []
-    for form, cost in forms:
-        r, log_jacobian = form.residuals(x)
-        if not np.isfinite(r).all():
-            continue
-        # Rows from a chain are worth about half as many independent ones.
-        offset = log_jacobian.mean() - 2 * cost / count
-        student, score = Student.fit(r, even)
-        fits.append((replace(form, base=student), score + offset))
-        if count >= ROWS_FOR_SHAPES:
-            tables, score = Tables.fit(r)
-            fits.append((replace(form, base=tables), score + offset - LEAST_GAIN * dimension))
+    fits = [fit for form, cost in forms for fit in with_bases(form, x, cost)]
     return max(fits, key=lambda fit: np.nan_to_num(fit[1], nan=-np.inf))
+
+
+def with_bases(form: Component, x: np.ndarray, cost: float) -> list[tuple[Component, float]]:
+    """The form with each base that these rows can fit, and its score. It has `cost` fitted parameters."""
+    (count, dimension), (r, log_jacobian) = x.shape, form.residuals(x)
+    if not np.isfinite(r).all():
+        return []
+    # Rows from a chain are worth about half as many independent ones.
+    offset = log_jacobian.mean() - 2 * cost / count
+    student, score = Student.fit(r, np.full(count, 1 / count))
+    fits = [(replace(form, base=student), score + offset)]
+    if count >= ROWS_FOR_SHAPES:
+        tables, score = Tables.fit(r)
+        fits.append((replace(form, base=tables), score + offset - LEAST_GAIN * dimension))
+    return fits
 
 
 def _whitened(form: Component, x: np.ndarray) -> Component:

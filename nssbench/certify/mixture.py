@@ -24,6 +24,11 @@ class Mixture:
     components: tuple[Component, ...]
     weights: np.ndarray
 
+    @classmethod
+    def of(cls, x: np.ndarray, period: np.ndarray) -> "Mixture":
+        """One component, fitted to these rows."""
+        return cls((fit_component(x, period)[0],), np.ones(1))
+
     def __len__(self) -> int:
         return len(self.components)
 
@@ -63,7 +68,9 @@ class Mixture:
             result[own] = function(component, *(array[own] for array in rows))
         return result
 
-    def refitted(self, x: np.ndarray, labels: np.ndarray, masses: np.ndarray, is_thorough: bool) -> "Mixture":
+    def refitted(
+        self, x: np.ndarray, labels: np.ndarray, masses: np.ndarray, is_thorough: bool, may_split: bool
+    ) -> "Mixture":
         """Fits each component to its rows, and splits it where that describes them better.
 
         Args:
@@ -71,6 +78,7 @@ class Mixture:
             labels: The component of each.
             masses: The posterior's mass under each component, up to a factor.
             is_thorough: Whether to spend time on bends and on splits that overlap.
+            may_split: Whether to try any split.
         """
         masses, period = masses / masses.sum(), self.components[0].period
         parts = list[tuple[Component, float]]()
@@ -80,7 +88,7 @@ class Mixture:
             if len(own) > 10:
                 fitted, score = fit_component(own, period, is_thorough)
                 fits = [(fitted, 1.0, score)] if score > fits[0][2] else fits
-            if len(parts) + len(self) - label < MAX_SPLIT_COMPONENTS:
+            if may_split and len(parts) + len(self) - label < MAX_SPLIT_COMPONENTS:
                 fits = _split(own, fits[0][0], fits[0][2], is_thorough) or fits
             parts += [(each, masses[label] * share) for each, share, _ in fits]
         components, weights = zip(*parts, strict=True)

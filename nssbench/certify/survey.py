@@ -4,17 +4,20 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nssbench.certify.ascent import MAX_COMPONENTS, MISSED, Reach, ascend, with_peaks
-from nssbench.certify.component import fit_component
+from nssbench.certify.ascent import MAX_COMPONENTS, MISSED, Points, Reach, ascend, with_peaks
+from nssbench.certify.crowds import Pilot, is_crowd, surroundings, with_unreached_peaks
 from nssbench.certify.density import Density
 from nssbench.certify.mixture import Mixture, log_sum
 from nssbench.certify.path import Path, Tuning
 from nssbench.certify.screening import Screening
 from nssbench.certify.tempering import Tempering, resample
+from nssbench.certify.variational import with_gaussians
 from nssbench.errors import UsageError
 
 # These sizes are multiplied by a survey's effort.
 NUM_EXPLORERS, NUM_ASCENTS, NUM_SCREENED = 768, 512, 2**16
+# A crowd has no last peak, so its searches stop doubling here.
+MAX_CROWD_ASCENTS = 2048
 EXPLORING_ESS, PILOT_ESS = 0.5, 0.7
 # A start may not cover its bare density, so some ascents begin this many times as far out.
 WIDENINGS = (1, 1, 3, 10)
@@ -34,20 +37,23 @@ class Survey:
     Attributes:
         effort: Multiplies the numbers of chains and ascents.
         peaks: The ends of the ascents, less those of the screening, and their heights.
+        is_crowded: Whether the peaks have proved too many to list, so that they only test the tempering.
         mixture: The fit so far.
         run: The tempering that is under way, or the pilot run from the final mixture.
         trail: Points from all stages of the tempering from the prior.
         lengths: Those of the pilot runs since the last mode was found.
         log_zs: The rough ln Z of each tempering.
         missed: The share of the mass that the latest ascents found anew.
+        open_searches: The number of searches in a row for which that was too much.
         reach_gap: That of the `Reach` by which that share was judged.
         least_log_z: The bound that the pilot runs have set, in case a later fit loses some of their mass.
-        crowded: The number of searches in a row that have found more modes than the mixture has room for.
+        overflows: The number of searches in a row that have found more peaks than there is room for.
     """
 
     effort: int = 1
     screening: Screening = field(default_factory=Screening)
-    peaks: tuple[np.ndarray, np.ndarray] | None = None
+    peaks: Points | None = None
+    is_crowded: bool = False
     mixture: Mixture | None = None
     run: Tempering | None = None
     tuning: Tuning | None = None
@@ -55,20 +61,25 @@ class Survey:
     lengths: list[float] = field(default_factory=list)
     log_zs: list[float] = field(default_factory=list)
     missed: float = 1.0
+    open_searches: int = 0
     reach_gap: float = np.inf
     least_log_z: float = -np.inf
-    crowded: int = 0
+    overflows: int = 0
     is_done: bool = False
 
     @property
     def has_too_many_modes(self) -> bool:
-        return self.crowded > 1
+        return self.overflows > 1
 
     @property
     def activity(self) -> str:
         if self.trail is None:
             return f"tempering from the prior, at β = {self.run.beta if self.run else 0:.2g}"
         return "searching for modes" if self.missed > MISSED_MASS else "fitting the modes"
+
+    def redoubled(self) -> "Survey":
+        """A fresh search with twice the effort, which keeps the peaks of this one."""
+        return Survey(2 * self.effort, self.screening, self.peaks, self.is_crowded)
 
     def advance(self, rng: np.random.Generator, density: Density) -> None:
         if self.trail is None:
@@ -80,9 +91,8 @@ class Survey:
         else:
             assert self.mixture
             path = Path(density, self.mixture)
-            size = self.effort * int(
-                np.clip(max(128 * density.dimension, 128 * len(self.mixture)), 2048, 8192)
-            )
+            least = 4096 if self.is_crowded else 2048
+            size = self.effort * int(np.clip(128 * max(density.dimension, len(self.mixture)), least, 8192))
             run = self.run or Tempering(path.draw(rng, size))
             tuning = run.stages[-1].tuning if run.stages else Tuning.initial(len(self.mixture))
             self.run = run.advanced(rng, path, tuning, PILOT_ESS)
@@ -91,7 +101,7 @@ class Survey:
         """One stage of the tempering from the prior. A mixture follows the chains, and shapes their moves."""
         if not (self.run and self.mixture and self.tuning):
             x, values, log_share = _possible_draws(rng, density, NUM_EXPLORERS * self.effort)
-            mixture = Mixture((fit_component(x, density.period)[0],), np.ones(1))
+            mixture = Mixture.of(x, density.period)
             chains = Path(density, mixture, True).at(x, values)
             self.mixture, self.run, self.tuning = mixture, Tempering(chains), Tuning.initial(1)
             self.log_zs = [log_share]
@@ -99,7 +109,11 @@ class Survey:
         run = self.run.advanced(rng, Path(density, self.mixture, True), self.tuning, EXPLORING_ESS)
         chains, labels = run.chains, self.mixture.labels(rng, run.chains.log_parts)
         counts = np.bincount(labels, minlength=len(self.mixture))
-        mixture = self.mixture.refitted(chains.x, labels, counts, is_thorough=run.beta == 1)
+        mixture = self.mixture.refitted(
+            chains.x, labels, counts, is_thorough=run.beta == 1, may_split=not self.is_crowded
+        )
+        if run.beta == 1:
+            mixture = with_gaussians(rng, density, mixture, chains.x)
         sizes = (np.exp(np.log(each[0]) @ counts / counts.sum()) for each in run.stages[-1].tuning)
         self.mixture, self.tuning = mixture, Tuning.initial(len(mixture), *sizes)
         chains = Path(density, mixture, True).at(chains.x, (chains.log_start, chains.gap))
@@ -110,7 +124,7 @@ class Survey:
 
     def _review(self, rng: np.random.Generator, density: Density) -> None:
         """After a pilot run, looks for what the mixture misses, and then fits it again or keeps it."""
-        assert self.mixture and self.run
+        assert self.mixture and self.run and self.trail is not None
         mixture, chains = self.mixture, self.run.chains
         labels = mixture.labels(rng, chains.log_parts)
         # With the half, a component that has lost all its chains is not thought lighter than it may be.
@@ -131,24 +145,45 @@ class Survey:
         if is_fitted and self.missed <= MISSED_MASS and not is_stricter:
             self.is_done = True
             return
-        mixture = mixture.refitted(chains.x, labels, masses, is_thorough=True)
-        if len(self.mixture) > 1:
+        mixture = mixture.refitted(chains.x, labels, masses, is_thorough=True, may_split=not self.is_crowded)
+        if len(self.mixture) > 1 and not self.is_crowded:
             mixture = mixture.joined(rng, draws.x)
-        peaks, missed, scale = self.peaks, self.missed, _prior_scale(rng, density)
-        if missed > MISSED_MASS:
-            count = len(peaks[0]) if peaks else NUM_ASCENTS * self.effort
-            found = ascend(density, self._starts(rng, density, mixture, count), scale)
-            peaks = (np.vstack([peaks[0], found[0]]), np.append(peaks[1], found[1])) if peaks else found
+        missed, scale = self.missed, _prior_scale(rng, density)
+        # Each resampling adds to the variance, and chains that are too slow to part take none of it back.
+        worth = len(labels) / (1 + len(self.run.stages) * (1 / PILOT_ESS - 1))
+        pilot = Pilot((draws.x, heights), log_z, worth)
+        peaks = self._more_peaks(rng, density, mixture, scale) if missed > MISSED_MASS else self.peaks
         assert peaks
         x = np.vstack([peaks[0], *(each.position for each in self.screening.peaks)])
-        heights = np.append(peaks[1], [each.height for each in self.screening.peaks])
-        mixture, now_missed = with_peaks(rng, density, mixture, log_z, (x, heights), scale, reach)
-        if missed > MISSED_MASS or is_stricter:
-            self.reach_gap = reach.gap
-            missed, lengths = now_missed, lengths if now_missed <= MISSED_MASS else []
-        self.mixture, self.run, self.peaks, self.missed = mixture, None, peaks, missed
-        self.lengths, self.log_zs, self.least_log_z = lengths, log_zs, least_log_z
-        self.crowded = self.crowded + 1 if len(mixture) >= MAX_COMPONENTS and now_missed > MISSED_MASS else 0
+        tops = x, np.append(peaks[1], [each.height for each in self.screening.peaks])
+        if self.is_crowded:
+            found = surroundings(rng, density, mixture, pilot, tops, scale)
+            mixture, now_missed = with_unreached_peaks(mixture, found, pilot.worth, self.open_searches)
+        else:
+            mixture, now_missed = with_peaks(rng, density, mixture, log_z, tops, scale, reach)
+        is_open = now_missed > MISSED_MASS
+        self.run, self.peaks, self.log_zs, self.least_log_z = None, peaks, log_zs, least_log_z
+        self.open_searches = self.open_searches + 1 if is_open else 0
+        if not self.is_crowded and is_crowd(mixture, pilot, now_missed, self.open_searches):
+            # The pilot run may have lost modes, so the next starts from all that tempering has seen.
+            self.mixture = Mixture.of(np.vstack([self.trail, draws.x[::2]]), density.period)
+            self.is_crowded, self.lengths, self.missed, self.open_searches = True, [], 1.0, 0
+            return
+        if missed > MISSED_MASS or is_stricter or self.is_crowded:
+            self.reach_gap, self.missed, lengths = reach.gap, now_missed, [] if is_open else lengths
+        self.mixture, self.lengths = mixture, lengths
+        self.overflows = self.overflows + 1 if is_open and len(mixture) >= MAX_COMPONENTS else 0
+
+    def _more_peaks(
+        self, rng: np.random.Generator, density: Density, mixture: Mixture, scale: np.ndarray
+    ) -> Points:
+        """The peaks so far, and the ends of as many fresh ascents."""
+        count = len(self.peaks[0]) if self.peaks else NUM_ASCENTS * self.effort
+        count = min(count, MAX_CROWD_ASCENTS * self.effort) if self.is_crowded else count
+        x, heights = ascend(density, self._starts(rng, density, mixture, count), scale)
+        return (
+            (np.vstack([self.peaks[0], x]), np.append(self.peaks[1], heights)) if self.peaks else (x, heights)
+        )
 
     def _starts(self, rng: np.random.Generator, density: Density, mixture: Mixture, count: int) -> np.ndarray:
         """Draws of the prior, those that the mixture explains least, tempered chains, and mirror images."""

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from nssbench.certify.cells import Cells
-from nssbench.certify.methods import Finding
+from nssbench.certify.methods import LEAST_GROUPS, Finding
 
 # Each method works until its error is this share of the tolerance.
 AIM = 0.4
@@ -14,6 +15,8 @@ AIM = 0.4
 RESOLUTION = 0.2
 # In standard errors. There are hundreds of cells, so they get more room.
 LOG_Z_LIMIT, CELL_LIMIT = 3.5, 4.5
+# Thousands of cells get more still, so that chance alone seldom makes a conflict.
+FALSE_CONFLICTS = 0.01
 
 
 class Verdict(NamedTuple):
@@ -66,7 +69,8 @@ def judge(findings: tuple[Finding, Finding], cells: Cells, tolerance: float, lea
         elif not worst <= tolerance:
             shortfalls.append(f"{finding.method} has an error of {worst:.2g} in {subject}")
     gap, conflict = abs(first.log_z - second.log_z), ""
-    limits = CELL_LIMIT * np.hypot(first.share_errors, second.share_errors)
+    by_chance = -special.stdtrit(2 * (LEAST_GROUPS - 1), FALSE_CONFLICTS / (2 * len(first.shares)))
+    limits = max(CELL_LIMIT, by_chance) * np.hypot(first.share_errors, second.share_errors)
     # The caller's regions may be light, and are held to a relative difference.
     sizes = np.where(np.arange(len(limits)) < len(cells.names), np.maximum(first.shares, second.shares), 1)
     excess = np.abs(first.shares - second.shares) / np.maximum(limits, floor * sizes + 1e-300)
