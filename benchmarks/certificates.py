@@ -1,8 +1,9 @@
-"""Certifies 20 generated problems whose ln Z has a closed form, and counts the wrong certificates.
+"""Certifies 23 generated problems whose ln Z has a closed form, and counts the wrong certificates.
 
 Usage: python benchmarks/certificates.py [SEED [PROBLEM ...]]
 
-The seed draws every problem's dimension and constants. Seeds below 100 were used in development.
+The seed draws every problem's dimension and constants. Seeds below 102 were used in development, and the
+last three families were not.
 """
 
 import sys
@@ -242,6 +243,45 @@ def walls(rng: Rng) -> Target:
     return bare(log_density, d, 2.0, stats.norm.logsf(edges).sum() + d * LOG_TWO_PI / 2, on_host=True)
 
 
+def torus(rng: Rng) -> Target:
+    """A product of thin rings, turned, so that the peaks form a curved surface."""
+    count = size(rng, 2, 4)
+    radii, widths, turn = rng.uniform(1, 3, count), rng.uniform(0.03, 0.1, count), rotation(rng, 2 * count)
+
+    def log_density(xp, x):
+        return -xp.sum(((xp.linalg.norm((x @ turn).reshape(count, 2), axis=1) - radii) / widths) ** 2) / 2
+
+    return bare(log_density, 2 * count, 2.0, np.log((2 * np.pi) ** 1.5 * radii * widths).sum())
+
+
+def orderings(rng: Rng) -> Target:
+    """A mode for each order of the coordinates, which makes 720 to 40,320."""
+    d = size(rng, 6, 8)
+    means, sds = np.linspace(-4, 4, d), rng.uniform(0.04, 0.1, d)
+    return Target(
+        box(d, -5, 5),
+        lambda x: -jnp.sum(((jnp.sort(x) - means) / sds) ** 2) / 2,
+        truth=special.gammaln(d + 1) + np.log(sds / 10).sum() + d * LOG_TWO_PI / 2,
+    )
+
+
+def ridge_and_needle(rng: Rng) -> Target:
+    """Two thin rings, and off them a narrow mode that tempering alone would miss."""
+    d, weight = size(rng, 6, 10), rng.uniform(0.1, 0.6)
+    width, sd, mean = rng.uniform(0.03, 0.06), rng.uniform(0.01, 0.03), rng.choice([-3, 3], d)
+    log_ridge = np.log1p(-weight) - 2 * np.log((2 * np.pi) ** 1.5 * 2 * width) - (d - 4) * LOG_TWO_PI / 2
+
+    def log_density(xp, x):
+        radii = xp.linalg.norm(x[:4].reshape(2, 2), axis=1)
+        ridge = log_ridge - xp.sum(((radii - 2) / width) ** 2) / 2 - xp.sum(x[4:] ** 2) / 2
+        # The needle is a Student-t, so that its slopes reach far.
+        needle = -(d + 4) / 2 * xp.log1p(xp.sum(((x - mean) / sd) ** 2) / 4)
+        log_height = np.log(weight) + stats.multivariate_t(shape=sd**2 * np.eye(d), df=4).logpdf(np.zeros(d))
+        return xp.logaddexp(ridge, log_height + needle)
+
+    return bare(log_density, d, 3.0, 0.0)
+
+
 PROBLEMS: dict[str, Callable[[Rng], Target]] = {
     "regression": regression,
     "plane_modes": partial(mixture, dimensions=(2, 2), counts=(20, 40), reach=40, widths=(0.2, 1.5)),
@@ -256,6 +296,7 @@ PROBLEMS: dict[str, Callable[[Rng], Target]] = {
     "host_wells": partial(wells, dimensions=(6, 20), on_host=True),
     **{each.__name__: each for each in (funnel, bananas, heavy_tails, heavy_modes, spike, shells)},
     **{each.__name__: each for each in (ripples, rotors, counts, chain, walls)},
+    **{each.__name__: each for each in (torus, orderings, ridge_and_needle)},
 }
 
 

@@ -1,6 +1,6 @@
-"""Rebuilds alanine dipeptide's force field or its truth, or checks that against OpenMM's dynamics.
+"""Rebuilds alanine dipeptide's force field, or checks its truth against OpenMM's dynamics.
 
-Usage: python scripts/make_alanine.py parameters | truth | dynamics
+Usage: python scripts/make_alanine.py parameters | dynamics
 
 It needs OpenMM. The wheel of openmmtools is read as an archive, and is not installed.
 """
@@ -17,12 +17,11 @@ from openmm import app, unit
 from scipy.special import softmax
 
 import nssbench
-from nssbench.metrics.torsions import basin_free_energy, histogram_kl, in_positive_basin
+from nssbench.metrics.torsions import basin_free_energy, histogram_kl
 from nssbench.metrics.weights import resample
 from nssbench.targets.molecules import alanine
 from nssbench.targets.molecules.molecule import GAS_CONSTANT, Backbone
 from nssbench.targets.molecules.openmm_systems import read_molecule
-from nssbench.targets.stored import store_reference, store_truth
 
 KT = GAS_CONSTANT * alanine.TEMPERATURE
 # The bias on φ is learnt from the dynamics alone, in short rounds, and is then frozen.
@@ -46,34 +45,6 @@ def parameters():
     molecule = read_molecule(*openmm_system(), alanine.TEMPERATURE, alanine.BACKBONE)
     terms = molecule.force_field._asdict() | {"structure": molecule.structure}
     alanine.PARAMETERS.write_text(json.dumps(terms, default=np.ndarray.tolist) + "\n")
-
-
-def truth():
-    target = nssbench.certify(
-        alanine.density(Backbone(alanine.BACKBONE)),
-        tolerance=0.06,
-        num_draws=alanine.NUM_TORSIONS,
-        regions={"basin": lambda samples: in_positive_basin(samples[:, 0])},
-        max_seconds=3600,
-        checkpoint=Path(tempfile.gettempdir(), "alanine_certificate.zip"),
-        progress=True,
-    )
-    whole = [nssbench.Truth(each.log_z, each.error, each.method) for each in target.certificate.estimates]
-    store_truth(alanine.NAME, target.truth, whole)
-    shares = [each.regions["basin"] for each in target.certificate.estimates]
-    basin = [
-        each._replace(log_z=target.truth.log_z + np.log(share.value), error=share.error / share.value)
-        for each, share in zip(whole, shares, strict=True)
-    ]
-    log_zs, errors, _ = map(np.array, zip(*basin, strict=True))
-    # As in a certificate, each method is checked only as far as the other reaches.
-    error = max(*errors, np.ptp(log_zs) / 2)
-    merged = target.truth._replace(log_z=np.average(log_zs, weights=errors**-2), error=error)
-    store_truth(alanine.BASIN, merged, basin)
-    draws = target.reference(np.random.default_rng(0), alanine.NUM_TORSIONS)
-    store_reference(alanine.NAME, draws[:2000], np.uint16)
-    store_reference(alanine.TORSIONS, draws[:, :2], np.uint16)
-    print(target.certificate)
 
 
 def biased_dynamics():
@@ -134,4 +105,4 @@ def dynamics():
 
 
 if __name__ == "__main__":
-    {"parameters": parameters, "truth": truth, "dynamics": dynamics}[sys.argv[1]]()
+    {"parameters": parameters, "dynamics": dynamics}[sys.argv[1]]()

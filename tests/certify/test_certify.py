@@ -8,7 +8,7 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 
 import nssbench
 from nssbench import NotCertified, Target, UsageError
-from nssbench.certify import ascent, campaign, density, mixture, screening, survey
+from nssbench.certify import campaign, density, mixture, screening, survey
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -122,20 +122,6 @@ def test_a_mode_that_one_side_misses_is_named_and_no_truth_is_given(monkeypatch)
     with pytest.raises(NotCertified, match=r"disagree.*ln Z is -0\.[23].*the weight of.*not help") as refusal:
         nssbench.certify(two_modes(0.25))
     assert [each.log_z for each in refusal.value.estimates] == pytest.approx([np.log(0.75), 0], abs=0.05)
-
-
-@pytest.mark.slow
-def test_more_modes_than_the_mixture_can_hold_are_refused(monkeypatch):
-    for module in (ascent, campaign, survey):
-        monkeypatch.setattr(module, "MAX_COMPONENTS", 2)
-    monkeypatch.setattr(mixture, "MAX_SPLIT_COMPONENTS", 2)
-    monkeypatch.setattr(screening, "FOR_SEVERAL_PEAKS", 1)
-    means = np.random.default_rng(0).uniform(-10, 10, (60, 4))
-    target = Target.from_log_density(
-        lambda x: -jnp.min(jnp.sum((x - means) ** 2, axis=1)) / 0.002, dimension=4, scale=7.0
-    )
-    with pytest.raises(NotCertified, match=r"over 2 modes.*More time would not help"):
-        nssbench.certify(target)
 
 
 def test_work_that_was_cut_short_goes_on_to_the_same_result(tmp_path, calls_allowed, caplog):

@@ -1,16 +1,18 @@
-"""Deterministic integrals of the targets whose structure allows one.
+"""The stored truths that are deterministic integrals, which only these targets' structure allows.
 
 Each is computed on two grids, and its error is the difference.
 """
 
 import itertools
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
+import pytest
 from scipy import signal, special, stats
 
 from nssbench.targets.bayesian import crowder
+from nssbench.targets.stored import stored_truth
 from nssbench.targets.target import Truth
 
 # The terms of the robots' Fourier series. A joint damps the last by e⁻⁴⁰.
@@ -99,3 +101,19 @@ def _tip_density_series(step: float) -> np.ndarray:
             series = np.exp(-((sd * ORDERS) ** 2) / 2) * (link @ series)
         total += weight * wave * np.exp(-((0.01 * wave) ** 2) / 2) * series * special.jv(ORDERS, 7 * wave)
     return total * step / 2 / (2 * np.pi)
+
+
+INTEGRALS = {
+    "dw4": dw4,
+    "crowder_seeds": crowder_seeds,
+    "robot1": partial(robot, np.zeros(1)),
+    "robot4": partial(robot, np.arange(4) * np.pi / 2),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", INTEGRALS)
+def test_the_stored_truth_is_the_integral(name):
+    found, stored = INTEGRALS[name](), stored_truth(name)
+    assert found.method == stored.method
+    assert found[:2] == pytest.approx(stored[:2], abs=1e-9)
