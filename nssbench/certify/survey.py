@@ -11,7 +11,7 @@ from nssbench.certify.mixture import Mixture, log_sum
 from nssbench.certify.path import Path, Tuning
 from nssbench.certify.screening import Screening
 from nssbench.certify.tempering import Tempering, resample
-from nssbench.certify.variational import with_gaussians
+from nssbench.certify.variational import fits_by_gradient, with_gaussians
 from nssbench.errors import UsageError
 
 # These sizes are multiplied by a survey's effort.
@@ -91,11 +91,14 @@ class Survey:
         else:
             assert self.mixture
             path = Path(density, self.mixture)
-            least = 4096 if self.is_crowded else 2048
-            size = self.effort * int(np.clip(128 * max(density.dimension, len(self.mixture)), least, 8192))
-            run = self.run or Tempering(path.draw(rng, size))
+            run = self.run or Tempering(path.draw(rng, self._pilot_size(path)))
             tuning = run.stages[-1].tuning if run.stages else Tuning.initial(len(self.mixture))
             self.run = run.advanced(rng, path, tuning, PILOT_ESS)
+
+    def _pilot_size(self, path: Path) -> int:
+        """Enough chains to fit each component, and in a crowd to show that a peak lacks its share."""
+        needs = max(len(path.mixture), 0 if fits_by_gradient(path.density) else path.density.dimension)
+        return self.effort * int(np.clip(128 * needs, 4096 if self.is_crowded else 2048, 8192))
 
     def _explore(self, rng: np.random.Generator, density: Density) -> None:
         """One stage of the tempering from the prior. A mixture follows the chains, and shapes their moves."""
@@ -148,6 +151,7 @@ class Survey:
         mixture = mixture.refitted(chains.x, labels, masses, is_thorough=True, may_split=not self.is_crowded)
         if len(self.mixture) > 1 and not self.is_crowded:
             mixture = mixture.joined(rng, draws.x)
+        mixture = with_gaussians(rng, density, mixture, chains.x)
         missed, scale = self.missed, _prior_scale(rng, density)
         # Each resampling adds to the variance, and chains that are too slow to part take none of it back.
         worth = len(labels) / (1 + len(self.run.stages) * (1 / PILOT_ESS - 1))

@@ -13,7 +13,7 @@ from nssbench.certify.component import ROWS_FOR_SHAPES, Component, with_bases
 from nssbench.certify.density import Density
 from nssbench.certify.mixture import Mixture
 
-# From this dimension on, the noise in a covariance of a pilot run's chains costs over a nat.
+# From this dimension on, the noise in the covariance of 8192 chains costs over a nat.
 LEAST_DIMENSION = 128
 # The first steps go all the way, and the later ones average out the noise.
 RATES = (1, 1, 1, 1, 1 / 2, 1 / 3, 1 / 4, 1 / 5)
@@ -22,9 +22,13 @@ LEAST_PAIRS, PAIRS_A_DIMENSION = 1024, 2
 LEAST_CHANGE, MOST_CHANGE = 0.1, 1e4
 
 
+def fits_by_gradient(density: Density) -> bool:
+    return density.has_gradient and density.dimension >= LEAST_DIMENSION
+
+
 def with_gaussians(rng: np.random.Generator, density: Density, mixture: Mixture, x: np.ndarray) -> Mixture:
     """Replaces each component by its Gaussian, if that describes its share of these draws better."""
-    if density.dimension < LEAST_DIMENSION or not density.has_gradient:
+    if not fits_by_gradient(density):
         return mixture
     labels, components = mixture.labels(rng, mixture.log_parts(x)), list(mixture.components)
     for label in np.flatnonzero(np.bincount(labels) >= ROWS_FOR_SHAPES):
