@@ -24,7 +24,7 @@ WIDENINGS = (1, 1, 3, 10)
 # The search goes on while fresh ascents find this share of the mass anew.
 MISSED_MASS = 0.003
 MAX_FITS = 8
-# In nats for each unit of its length, a pilot run's ln Z is surely not too high by more.
+# In nats for each unit of its length, a pilot run's ln Z is seldom too high by more.
 PILOT_SLACK = 0.3
 # A path of this length leaves nothing to gain.
 SHORT_PATH = 0.6
@@ -46,7 +46,7 @@ class Survey:
         missed: The share of the mass that the latest ascents found anew.
         open_searches: The number of searches in a row for which that was too much.
         reach_gap: That of the `Reach` by which that share was judged.
-        least_log_z: The bound that the pilot runs have set, in case a later fit loses some of their mass.
+        bounds: The lower bound of ln Z by each pilot run.
         overflows: The number of searches in a row that have found more peaks than there is room for.
     """
 
@@ -63,13 +63,21 @@ class Survey:
     missed: float = 1.0
     open_searches: int = 0
     reach_gap: float = np.inf
-    least_log_z: float = -np.inf
+    bounds: tuple[float, ...] = ()
     overflows: int = 0
     is_done: bool = False
 
     @property
     def has_too_many_modes(self) -> bool:
         return self.overflows > 1
+
+    @property
+    def least_log_z(self) -> float:
+        """The bound that two pilot runs have set, in case a later fit loses some of their mass.
+
+        One alone may be a lucky run, above the truth, and then no search could ever pass.
+        """
+        return sorted((-np.inf, -np.inf, *self.bounds))[-2]
 
     @property
     def activity(self) -> str:
@@ -139,7 +147,7 @@ class Survey:
             len(lengths) > 1 and lengths[-1] > 0.85 * min(lengths[:-1]) and log_z < log_zs[-2] + 0.15
         )
         is_fitted = lengths[-1] < SHORT_PATH or has_settled or len(lengths) >= MAX_FITS
-        least_log_z = max(self.least_log_z, log_z - PILOT_SLACK * (1 + lengths[-1]))
+        bounds = (*self.bounds, log_z - PILOT_SLACK * (1 + lengths[-1]))
         draws = chains.take(resample(rng, Path(density, mixture).log_untilt(chains)[None])[0])
         heights = draws.gap + log_sum(draws.log_parts, mixture.weights)
         reach = Reach(max(np.quantile(draws.gap, 0.95) - log_z + 1, MISSED), heights.max())
@@ -166,7 +174,7 @@ class Survey:
         else:
             mixture, now_missed = with_peaks(rng, density, mixture, log_z, tops, scale, reach)
         is_open = now_missed > MISSED_MASS
-        self.run, self.peaks, self.log_zs, self.least_log_z = None, peaks, log_zs, least_log_z
+        self.run, self.peaks, self.log_zs, self.bounds = None, peaks, log_zs, bounds
         self.open_searches = self.open_searches + 1 if is_open else 0
         if not self.is_crowded and is_crowd(mixture, pilot, now_missed, self.open_searches):
             # The pilot run may have lost modes, so the next starts from all that tempering has seen.

@@ -178,3 +178,8 @@ def test_bad_input_is_refused(options, message):
 def test_a_likelihood_that_defines_no_z_is_refused(log_likelihood, message):
     with pytest.raises(UsageError, match=message):
         nssbench.certify(Target(tfd.Normal([0.0], 1.0), nssbench.host_likelihood(log_likelihood)))
+
+
+def test_one_lucky_pilot_run_sets_no_lower_bound():
+    assert survey.Survey(bounds=(2.0,)).least_log_z == -np.inf
+    assert survey.Survey(bounds=(-1.0, 2.0, -0.5)).least_log_z == -0.5
