@@ -115,7 +115,8 @@ class Emulator:
         is_high = values > tuning.FAR_BELOW
         reach = tuning.REACH_OF_NETWORK * squares[values > tuning.FAR_BELOW / 2].max()
         is_high, is_low = is_high & (squares < reach), ~is_high & (squares < reach)
-        # A chain sticks where the network is too low, which is likeliest in a tail that few calls have reached.
+        # A chain sticks where the network is too low, which is likeliest in a tail that few calls have
+        # reached.
         odds = is_high * np.sqrt(np.clip(squares / size, 1, tuning.TAIL_ODDS**2))
         odds += is_low * min(tuning.LOW_ODDS * odds.sum() / max(is_low.sum(), 1), 1)
         rows = rng.choice(len(odds), 4 * tuning.REMEMBERED_CALLS, p=odds / odds.sum())
