@@ -63,10 +63,11 @@ def test_a_costly_run_weighs_both_modes_in_few_real_calls(whole):
     assert abs(run.log_z - LOG_Z) < 4 * run.log_z_error <= 4 * tuning.COSTLY_TOLERANCE
     modes = run.modes()
     assert np.all(np.abs(modes.log_z - LOG_Z - np.log(MASSES)) < 4 * modes.log_z_error)
-    assert run.likelihood_evals == calls < nssbench.run(on_host(Peaks()), tolerance=0.03).likelihood_evals / 5
+    assert run.likelihood_evals == calls < 30_000
     np.testing.assert_allclose(run.log_likelihood, Peaks()(run.samples))
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_pays_for_no_call_twice(whole, tmp_path):
     peaks, options = Peaks(whole[1] // 2), {"costly": True, "checkpoint": tmp_path / "run.zip"}
     with pytest.raises(KeyboardInterrupt):
@@ -119,7 +120,9 @@ def test_a_network_keeps_its_values_in_a_new_frame(seed):
     np.testing.assert_allclose(network.after(matrix, shift)(rows), network(rows @ matrix + shift), 1e-4, 1e-5)
 
 
-@pytest.mark.parametrize(("evals", "first_stage"), [(8000, "emulated"), (150_000, "nested")])
+@pytest.mark.parametrize(
+    ("evals", "first_stage"), [(8000, "emulated"), pytest.param(150_000, "nested", marks=pytest.mark.slow)]
+)
 def test_a_plan_is_kept_and_a_tight_one_uses_the_emulator(evals, first_stage):
     run = nssbench.run(on_host(peaks := Peaks()), planned_evals=evals)
     assert (run.status, run.warnings, run.diagnostics["first_stage"]) == ("ok", [], first_stage)

@@ -139,7 +139,11 @@ class Emulator:
         assert self.network and self.frame
         if level.beta:
             slope = self.frame.spread * (1 - tuning.WIDENING / math.sqrt(self.positions.shape[1] + 1))
-            numbers = slope, 0, slope * (self.values.max() - self.frame.level) / self.frame.spread + 1
+            numbers: tuple[float, ...] = (
+                slope,
+                0,
+                slope * (self.values.max() - self.frame.level) / self.frame.spread + 1,
+            )
         else:
             numbers = 1 / self.error, tuning.MARGIN, 0
         return Surrogate(
