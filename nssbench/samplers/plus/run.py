@@ -31,7 +31,10 @@ from nssbench.samplers.plus.settings import Settings
 
 @dataclass
 class Pass:
-    """One way through the three stages. Each of the later fields is set when the stage before it ends."""
+    """One way through the three stages. Each of the later fields is set when the stage before it ends.
+
+    `was_settled` marks a pass that only goes on to use up a plan, which may end in the middle of a window.
+    """
 
     explorer: Explorer
     first_evals: int
@@ -39,6 +42,7 @@ class Pass:
     weak_parts: list[int] = field(default_factory=list)
     findings: Findings | None = None
     weighing: Weighing | None = None
+    was_settled: bool = False
 
     @property
     def estimate(self) -> LogZ | None:
@@ -100,7 +104,7 @@ def is_confirmed(passes: list[Pass], best: Pass) -> bool:
     """Whether this pass's last stage has settled, or another's repeats it."""
     assert best.weighing and best.estimate
     others = [each.estimate for each in passes if each is not best and each.estimate]
-    return best.weighing.is_settled or any(map(best.estimate.agrees_with, others))
+    return best.was_settled or best.weighing.is_settled or any(map(best.estimate.agrees_with, others))
 
 
 @dataclass(frozen=True)
@@ -310,6 +314,7 @@ class Run:
             device.counts["likelihood_evals"],
         )
         assert weighing
+        current.was_settled |= summary.must_spend and weighing.is_settled
         match action:
             case Action.MOVE:
                 is_rough = (

@@ -238,7 +238,7 @@ SLOW_MOVES = 3
 GOOD_ACCEPTANCE = 0.6
 # Another shape needs this many independent draws, and its cost grows as the cube of the dimension.
 MIN_DRAWS_FOR_SHAPE = 100
-# A mode this much lighter than the heaviest, whose sweeps leave it this often, is only another's tail.
+# A mode is only a tail if it is this much lighter than others, and its sweeps end in those this often.
 TAIL_SHARE, TAIL_EXITS = 0.1, 0.1
 # A mode that sweeps leave this often is only a slice of a larger one.
 SLICE_EXITS = 0.25
@@ -350,6 +350,13 @@ DEFENSIVE_SHARE = 0.2
 COSTLY_TOLERANCE, COSTLY_LIVE, COSTLY_SEARCH, EMULATED_CALLS = 0.03, 200, 1 / 24, 1.5
 # Ascents get so many calls, even where only one mode is known.
 COSTLY_ASCENT_EVALS = 5000
+
+# modes/search.py, modes/known.py
+# A search that is under this share of the usual one picks most starts from so many candidates each. It
+# follows a candidate this share of the way to the top of so many modes.
+SCREENING_SHARE, CANDIDATES_PER_ASCENT, SCREENING_STEP, SCREENED_MODES = 0.25, 16, 0.02, 3
+# Its ascents take at most the first multiple of their calls, or the second while a peak is seldom reached.
+ASCENT_FACTORS = 1.5, 4.0
 
 # advice.py
 # An emulator takes about a minute and saves some 100,000 calls. The calls are timed for so many seconds.

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,10 @@ from scipy import special, stats
 
 import nssbench
 from nssbench.samplers.plus import tuning
+from nssbench.samplers.plus.modes.known import KnownModes, Top
 from nssbench.samplers.plus.proposals import emulator
+from nssbench.samplers.plus.proposals.domain import Domain
+from nssbench.samplers.plus.proposals.mixture import fit_mixture
 from nssbench.samplers.plus.proposals.network import Network
 
 BOX = stats.uniform(np.full(3, -10), 20)
@@ -107,6 +111,24 @@ def test_likelihoods_that_are_hard_to_emulate(kind):
     run = nssbench.run(target, costly=True, gradients=False)
     assert set(codes(run)) <= {"not_emulated"}
     assert abs(run.log_z - log_z) < 4 * run.log_z_error <= 4 * tuning.COSTLY_TOLERANCE
+
+
+def test_screening_picks_the_starts_that_lie_in_an_unknown_modes_basin():
+    rng, widths = np.random.default_rng(0), np.array([1.0, 1.3, 0.6])[:, None, None]
+    means, domain = rng.uniform(-30, 30, (3, 1, 8)), Domain(np.zeros(8), [])
+
+    def heights(rows):
+        return stats.norm.logpdf(rows, means, widths).sum(axis=2)
+
+    known = KnownModes(SimpleNamespace(log_posterior=lambda rows: heights(rows).max(axis=0)), domain, None)
+    draws = (means + widths * rng.normal(size=(3, 100, 8)))[:2]
+    known.mixture = fit_mixture(np.vstack(draws), np.repeat([0, 1], 100), domain)
+    known.tops = [Top(rows[0], heights(rows[:1]).max(), 0) for rows in draws]
+    candidates = rng.uniform(-40, 40, (4000, 8))
+    everywhere, picked = (
+        np.sum(heights(rows).argmax(axis=0) == 2) for rows in (candidates, known.strangest(candidates, 250))
+    )
+    assert picked > 0.8 * everywhere > 5
 
 
 @settings(max_examples=10)

@@ -280,7 +280,8 @@ class Window:
         kept = kept[:: -max(len(kept) // wanted, 1)]
         efficiency = min(1 / (self.reading.autocorrelation * len(kept)), 1)
         shares = self.reading.shares
-        is_tail = (shares < tuning.TAIL_SHARE * shares.max()) & (self._exit_rates() > tuning.TAIL_EXITS)
+        to_heavier = np.sum(self.crossings * (shares[:, None] < tuning.TAIL_SHARE * shares), axis=1)
+        is_tail = to_heavier > tuning.TAIL_EXITS * self.crossings.sum(axis=1)
         stays = np.flatnonzero((shares >= least_share) & ~is_tail)
         remaining = self.mixture.take(stays)
         chains = np.flatnonzero(shares[modes] >= least_share)

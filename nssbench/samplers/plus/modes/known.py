@@ -99,6 +99,29 @@ class KnownModes:
         self.visits += self.mixture.tally(modes[rows])
         return np.isin(np.arange(len(heights)), rows)
 
+    def strangest(self, positions: np.ndarray, count: int) -> np.ndarray:
+        """So many of the positions, whose slopes least suit the nearest modes. That costs few calls for each.
+
+        Within one mode, the slope towards its top stands in a usual ratio to the rise that is left.
+        """
+        assert self.mixture
+        mixture, folded, heights = (
+            self.mixture,
+            self.domain.fold(positions),
+            self._device.log_posterior(positions),
+        )
+        nearest = np.argsort([mixture.squares(folded, mode) for mode in range(mixture.size)], axis=0)
+        tops, top_heights, _ = map(np.array, zip(*self.tops, strict=True))
+        misfits, rows, usual = np.full(len(heights), np.inf), np.flatnonzero(np.isfinite(heights)), None
+        for modes in nearest[: tuning.SCREENED_MODES]:
+            starts = mixture.wrap(folded[rows], modes[rows])
+            closer = self._device.log_posterior(starts + tuning.SCREENING_STEP * (tops[modes[rows]] - starts))
+            ratios = np.nan_to_num((closer - heights[rows]) / (top_heights[modes[rows]] - heights[rows]))
+            usual = np.median(ratios) if usual is None else usual
+            misfits[rows] = np.minimum(misfits[rows], np.abs(ratios - usual))
+            rows = rows[np.argsort(-misfits[rows])[: max(len(rows) // 3, count)]]
+        return positions[np.append(rows, np.flatnonzero(~np.isfinite(heights)))[:count]]
+
     def add(self, rng: np.random.Generator, ends: Ends) -> int:
         """Adds the peaks with mass that no mode explains. Returns how many ends are then explained."""
         device, before = self._device, len(self.tops)

@@ -332,31 +332,34 @@ class _Attempt:
 
     def _climb_from_the_prior(self) -> None:
         """Sends one batch, and more while the peaks are several or seldom reached. Scans outdo any number."""
-        known, batch, counts = self.known, self.search.batch, self.device.counts
-        many = tuning.BATCHES_IF_MULTIMODAL * max(
-            batch, math.ceil(tuning.DEFAULT_LIVE * self.search.thrift.share)
+        known, batch, (share, ascent_evals, max_evals) = self.known, self.search.batch, self.search.thrift
+        many = tuning.BATCHES_IF_MULTIMODAL * max(batch, math.ceil(tuning.DEFAULT_LIVE * share))
+        goal, counts = (
+            many if known.has_separate_modes() and not self.is_rugged else batch,
+            self.device.counts,
         )
-        goal = many if known.has_separate_modes() and not self.is_rugged else batch
-        if (self.explorer.is_trial or self.search.thrift.share < 1) and not (
-            self._must_give_way or self.is_rugged
-        ):
+        before, is_counting = counts["likelihood_evals"], share < 1 or math.isfinite(max_evals)
+        if (self.explorer.is_trial or share < 1) and not (self._must_give_way or self.is_rugged):
             # The first few show what an ascent costs, and often that a trial's posterior is not simple.
-            spent, first = counts["likelihood_evals"], min(self.device.gradient_size, batch)
-            wanted = self._send(first, many)
-            affordable = min(
-                first * self.search.thrift.ascent_evals / (counts["likelihood_evals"] - spent),
-                batch / self.search.thrift.share,
-            )
+            wanted = self._send(first := min(self.device.gradient_size, batch), many)
+            affordable = min(first * ascent_evals / (counts["likelihood_evals"] - before), batch / share)
             goal = max(wanted, int(affordable), goal if goal > batch else 0)
         while self.num_ascents < goal and not (known.is_crowded or self._must_give_way or self._is_spent):
-            # A plan's search goes by batches, so that it can stop between them.
-            count = goal if math.isinf(self.search.thrift.max_evals) else min(goal, self.num_ascents + batch)
-            goal = max(goal, self._send(count - self.num_ascents, many))
+            factor = tuning.ASCENT_FACTORS[bool(np.any(known.visits < tuning.MIN_VISITS))]
+            if share < 1 and counts["likelihood_evals"] - before > factor * ascent_evals:
+                return
+            # A search that counts its calls goes by batches, so that it can stop between them.
+            count = min(goal - self.num_ascents, batch if is_counting else goal)
+            goal = max(goal, self._send(count, many))
 
     def _send(self, count: int, many: int) -> int:
         """Climbs from so many draws of the prior. Returns how many ascents there should now be in all."""
         known, before = self.known, len(self.known.tops)
-        self._climb(self.device.draw(self.rng, count), tuning.FIRST_STRIDE * self.device.scale)
+        starts = self.device.draw(self.rng, count)
+        if self.search.thrift.share < tuning.SCREENING_SHARE:
+            candidates = self.device.draw(self.rng, tuning.CANDIDATES_PER_ASCENT * count)
+            starts[count // 4 :] = known.strangest(candidates, count - count // 4)
+        self._climb(starts, tuning.FIRST_STRIDE * self.device.scale)
         self.num_ascents += count
         if self.explorer.is_trial and not self._must_give_way and len(known.tops) > self._num_tested:
             self._is_flat = not is_log_concave(self.device, known, self.search.prior.positions)
