@@ -57,6 +57,9 @@ def may_sort(equation: core.JaxprEqn) -> bool:
     """Whether XLA would sort for this step, or for its gradient, and `without_sort` has a form of it."""
     if equation.primitive.name not in _FORMS or equation.params["unique_indices"]:
         return False
+    # `x.at[i].apply(f)` is a scatter too, but it writes f of the old values, and not its updates.
+    if equation.primitive.name == "scatter" and equation.params["update_jaxpr"] is not None:
+        return False
     operand, indices = (atom.aval for atom in equation.invars[:2])
     sizes = (atom.aval.size for atom in (*equation.invars, *equation.outvars))  # type: ignore[attr-defined]
     return jnp.issubdtype(operand.dtype, jnp.floating) and math.prod(indices.shape[:-1]) > 1 and all(sizes)  # type: ignore[attr-defined]

@@ -70,6 +70,15 @@ def test_other_groups_share_the_code_and_indices_that_move_are_left_alone(card):
         np.testing.assert_allclose(jax.jit(jax.grad(second))(POINTS[0]), expected)
 
 
+def test_a_function_applied_at_indices_is_kept(card):
+    def log_likelihood(x):
+        return x.at[np.array([0, 2])].apply(jnp.exp).sum()
+
+    with jax_scope("float64", (card,)):
+        traced, _ = trace(log_likelihood, POINTS[0])
+        np.testing.assert_allclose(jax.jit(traced)(POINTS[0]), log_likelihood(jnp.asarray(POINTS[0])))
+
+
 @jax.jit
 def sums_by_place(places, entries):
     return Groups.of(places, 5).sums(entries)
