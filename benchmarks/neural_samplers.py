@@ -31,7 +31,7 @@ CELLS = [
 
 @functools.cache
 def logistic12(count=200, size=12, scale=2.0):
-    """A regression on correlated features. Its truth is importance sampling from a Student t at its peak."""
+    """A regression on correlated features. Its truth is importance sampling from a fitted Student t."""
     rng = np.random.default_rng(2012)
     features = rng.normal(size=(count, size)) @ (np.eye(size) + 0.3 * rng.normal(size=(size, size)))
     is_positive = rng.random(count) < special.expit(features @ rng.normal(size=size))
@@ -43,8 +43,11 @@ def logistic12(count=200, size=12, scale=2.0):
     peak = optimize.minimize(lambda weights: -log_density(weights), np.zeros(size)).x
     chances = special.expit(signed @ peak)
     curvature = signed.T * chances * (1 - chances) @ signed + np.eye(size) / scale**2
-    proposal = stats.multivariate_t(peak, np.linalg.inv(curvature), df=6, seed=rng)
-    draws = (proposal.rvs(20_000) for _ in range(20))
+    pilot = stats.multivariate_t(peak, np.linalg.inv(curvature), df=6, seed=rng)
+    x = pilot.rvs(50_000)
+    shares = special.softmax(log_density(x) - pilot.logpdf(x))
+    proposal = stats.multivariate_t(shares @ x, np.cov(x.T, aweights=shares), df=30, seed=rng)
+    draws = (proposal.rvs(20_000) for _ in range(50))
     estimates = [special.logsumexp(log_density(x) - proposal.logpdf(x), b=1 / len(x)) for x in draws]
     truth = nssbench.Truth(special.logsumexp(estimates, b=1 / len(estimates)), stats.sem(estimates))
     prior = stats.norm(np.zeros(size), scale)
