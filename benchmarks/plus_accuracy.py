@@ -78,6 +78,7 @@ def row(name, truth, runs):
         f"{np.mean(modes):.3f}" if modes else "",
         f"{np.median([run.likelihood_evals for run in runs]) / 1e6:.1f}",
         f"{np.median([run.seconds.sampling for run in runs]):.0f}",
+        f"{np.median([run.diagnostics.get('device_calls', np.nan) for run in runs]):,.0f}",
     ]
 
 
@@ -89,7 +90,7 @@ def main():
     parser.add_argument("--stored", type=Path, help="takes the runs from this folder, and makes none")
     options = parser.parse_args()
     columns = ["target", "d", "RMS error", "median stated error", "within 1, 2 errors", "warned"]
-    columns += ["mode-weight error", "10⁶ calls", "sampling s"]
+    columns += ["mode-weight error", "10⁶ calls", "sampling s", "device calls"]
     print("|", " | ".join(columns), "|\n| --- " + "| --: " * (len(columns) - 1) + "|")
     known, all_scores = cases(options.instance), []
     targets = (

@@ -16,6 +16,7 @@ import nssbench
 from nssbench.metrics.bridge import asymmetry, bridge
 from nssbench.metrics.modes import mode_weight_error
 from nssbench.model.model import Model
+from nssbench.samplers.driver.ledger import Ledger
 from nssbench.samplers.plus import tuning
 from nssbench.samplers.plus.device import Device
 from nssbench.samplers.plus.estimate.annealed import AnnealedWindow
@@ -99,6 +100,19 @@ def test_hmc_leaves_a_tempered_or_a_blended_density_invariant(power, blend, is_s
     assert 0.2 < acceptance < 0.9
     assert p_value(end.points.position, log_density) > MIN_P_VALUE
     assert abs(np.corrcoef(start.points.position[:, 0], end.points.position[:, 0])[0, 1]) < 0.3
+
+
+def test_compiled_trajectories_end_in_the_same_place_wherever_they_pause(monkeypatch):
+    def fly(evals):
+        monkeypatch.setattr(DEVICE, "ledger", Ledger())
+        monkeypatch.setattr(DEVICE.ledger, "_next_evals", lambda kind: evals)
+        hmc, blends = Hamiltonian(DEVICE, [FRAME], [slice(None)]), np.array([0.2, 0.6, 0.9])
+        end, _, log_ratios = hmc.anneal(np.random.default_rng(0), hmc.at(exact_draws(100, 0)), blends, blends)
+        np.testing.assert_allclose(log_ratios[-1], hmc.log_ratios(end), atol=1e-4)
+        return end.points.position, DEVICE.counts["gradient_evals"]
+
+    np.testing.assert_equal(fly(1), fly(10**6))
+    assert fly(300)[1] == 100 * (1 + 8 + 4 + 3)
 
 
 def test_hmc_steps_that_are_confined_to_modes_leave_the_posterior_invariant():
@@ -293,6 +307,17 @@ def test_hard_cases_in_many_dimensions(make):
     )
     assert run.warnings == []
     assert abs(run.log_z - log_z) < 4 * run.log_z_error <= 0.2
+
+
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [
+        ("german_credit", 300),
+        *(pytest.param(name, 4000, marks=pytest.mark.slow) for name in ("sp500", "lj13")),
+    ],
+)
+def test_the_host_seldom_waits_for_the_device(name, most):
+    assert 0 < nssbench.run(name, costly_metrics=False).diagnostics["device_calls"] <= most
 
 
 def rotated_wells():
