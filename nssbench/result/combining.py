@@ -16,9 +16,18 @@ from nssbench.errors import UsageError
 from nssbench.notices import Notice
 from nssbench.result.comparison import check_evidence
 from nssbench.result.modes.invariants import invariants
-from nssbench.result.modes.partition import Partition, centres, correlation
+from nssbench.result.modes.partition import Partition, centres, correlation, errors_of_groups
 from nssbench.result.modes.search import find_modes, unrolled
-from nssbench.result.result import COPIES, MODE, MODE_ERROR, MODE_MEDIANS, ONE_COPY, Result, Seconds
+from nssbench.result.result import (
+    COPIES,
+    GROUP_ERROR,
+    MODE,
+    MODE_ERROR,
+    MODE_MEDIANS,
+    ONE_COPY,
+    Result,
+    Seconds,
+)
 
 # A run has missed a mode if both its evidence and its weight there are below this share of another run's.
 MISSED = 0.05
@@ -59,7 +68,7 @@ def combine(results: Iterable[Result]) -> Result:
 
     votes = runs.votes()
     evidences = np.sum(votes * runs.evidences, axis=0)
-    mode_variances = np.sum((votes * runs.evidences) ** 2 * runs.mode_variances(), axis=0)
+    mode_variances = np.sum((votes * runs.evidences) ** 2 * runs.mode_variances, axis=0)
     variance = sum(runs.variance_of_sum(run, row) for run, row in enumerate(votes))
     if quarrels := list(runs.quarrels()):
         disputed = np.unique(np.concatenate(quarrels))
@@ -109,12 +118,16 @@ def _medians(results: list[Result], labels: list[np.ndarray], parts: np.ndarray)
 
 
 class _Runs(NamedTuple):
-    """What each run says of each mode. Evidences are in units of the greatest, whose log is `log_unit`."""
+    """What each run says of each mode. Evidences are in units of the greatest, whose log is `log_unit`.
+
+    `mode_variances` holds the variance of the log evidence of each mode in each run.
+    """
 
     log_unit: float
     totals: np.ndarray
     errors: np.ndarray
     partitions: list[Partition]
+    mode_variances: np.ndarray
 
     @classmethod
     def of(cls, results: list[Result], labels: list[np.ndarray]) -> "_Runs":
@@ -125,8 +138,18 @@ class _Runs(NamedTuple):
             Partition.of(own, np.exp(each.log_weights), each.ess, error, size)
             for each, own, error in zip(results, labels, errors, strict=True)
         ]
+        variances = errors[:, None] ** 2 + [each.log_share_variances() for each in partitions]
+        for each, own, error, row in zip(results, labels, errors, variances, strict=True):
+            if GROUP_ERROR in each.arrays:
+                found, places = np.unique(own, return_inverse=True)
+                row[found] = (
+                    errors_of_groups(
+                        places, np.exp(each.log_weights), each.ess, error, each.arrays[GROUP_ERROR]
+                    )
+                    ** 2
+                )
         # A run that is hundreds of nats low must still have a mass to divide by.
-        return cls(log_z.max(), np.exp(np.maximum(log_z - log_z.max(), -200)), errors, partitions)
+        return cls(log_z.max(), np.exp(np.maximum(log_z - log_z.max(), -200)), errors, partitions, variances)
 
     @property
     def shares(self) -> np.ndarray:
@@ -147,10 +170,6 @@ class _Runs(NamedTuple):
         expected = np.outer(sizes, np.sum(counts * is_found, axis=0) / (sizes @ is_found))
         votes = (is_found | (expected < MIN_EXPECTED)) / self.errors[:, None] ** 2
         return votes / votes.sum(axis=0)
-
-    def mode_variances(self) -> np.ndarray:
-        """Returns the variance of the log evidence of each mode in each run."""
-        return self.errors[:, None] ** 2 + [each.log_share_variances() for each in self.partitions]
 
     def variance_of_sum(self, run: int, factors: np.ndarray) -> float:
         """Returns the variance of a weighted sum of a run's evidences. Errors of its shares may cancel."""

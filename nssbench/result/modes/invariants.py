@@ -5,6 +5,7 @@ missed by one run, and the pooled Z would be twice the truth.
 """
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -38,13 +39,18 @@ def invariants(points: np.ndarray, folded: np.ndarray) -> np.ndarray | None:
     sets = connected_components((same > 1) | (opposite > 1), directed=False)[1]
     pair = np.array([points, folded])
     members = [np.flatnonzero(is_moved)[sets == each] for each in np.unique(sets)]
-    products = [
-        np.sum(pair[..., one] * pair[..., other], axis=2)
-        for one, other in itertools.combinations(members, 2)
-        if len(one) == len(other)
-    ]
+    partners = (_products(pair, columns, members[:index]) for index, columns in enumerate(members))
+    kept = [product for each in partners for product in itertools.islice(each, 1)]
     for each, columns in zip(np.unique(sets), members, strict=True):
         values = pair[..., columns]
         pair[..., columns] = np.sort(np.abs(values) if (opposite[sets == each] > 1).any() else values)
-    kept = [each[0] for each in products if np.abs(each[0] - each[1]).max() <= ROUNDING * np.abs(each).max()]
     return np.column_stack([pair[0], *kept]) if (np.abs(pair[0] - pair[1]) <= rounding).all() else None
+
+
+def _products(pair: np.ndarray, columns: np.ndarray, others: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """Yields the scalar product of these columns with each other set that moves with them."""
+    for other in others:
+        if len(other) == len(columns):
+            before, after = np.sum(pair[..., columns] * pair[..., other], axis=2)
+            if np.abs(before - after).max() <= ROUNDING * np.abs(before).max():
+                yield before

@@ -18,7 +18,12 @@ from nssbench.samplers.plus.run import Pass, State, best_explored, best_pass, is
 
 @np.errstate(all="ignore")
 def report(
-    rng: np.random.Generator, device: Device, state: State, is_finished: bool, tolerance: float | None
+    rng: np.random.Generator,
+    device: Device,
+    state: State,
+    is_finished: bool,
+    tolerance: float | None,
+    is_planned: bool,
 ) -> Result:
     """The best bridge, unless a first stage has clearly found more mass. Both estimates are kept.
 
@@ -28,6 +33,7 @@ def report(
         state: The run.
         is_finished: False if a budget ended it.
         tolerance: The error of ln Z that the user asked for.
+        is_planned: Whether `planned_evals` has sized the run, so that no other setting would help it.
     """
     passes = _cut_short(state)
     if not passes:
@@ -65,6 +71,11 @@ def report(
                 "precision=float64."
             )
             result.warnings.append(Notice("tolerance_missed", text))
+        if is_planned:
+            advice = " Under a plan, first raise planned_evals."
+            result.warnings = [
+                Notice(each.code, each + advice * (each.code != "not_emulated")) for each in result.warnings
+            ]
     return result
 
 

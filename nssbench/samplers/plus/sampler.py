@@ -97,7 +97,7 @@ class NSSPlus(Settings):
         )
         is_finished = trace.finished or (is_plan_over and has_estimate(trace.state))
         device.ledger = Ledger()
-        result = report(rng, device, trace.state, is_finished, self.tolerance)
+        result = report(rng, device, trace.state, is_finished, self.tolerance, bool(self.planned_evals))
         if is_plan_over and not is_finished:
             text = f"planned_evals={self.planned_evals} was too few, so the result is partial. Raise it."
             result.warnings.append(Notice("budget", text))
@@ -117,7 +117,7 @@ class NSSPlus(Settings):
 
     def _control(self, control: Control, sizes: Sizes, model: Model) -> Control:
         """The runner's, with what a plan or a costly likelihood adds to it."""
-        if self.costly and control.checkpoint:
+        if self.costly and model.calls_host and control.checkpoint:
             control.checkpoint.interval = 0
         if model.calls_host and not (self.costly or self.planned_evals):
             control = control._replace(progress=Adviser(control.progress))

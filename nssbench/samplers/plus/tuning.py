@@ -18,7 +18,7 @@ DEFAULT_LIVE, LIVE_AT_A_TENTH, LIVE_PER_DIMENSION = 750, 60, 6
 
 # A plan needs the first number of calls for each dimension and two more. Under the second number a dimension
 # it uses an emulator, and under the third it narrows the search.
-LEAST_PLAN, TIGHT_PLAN, PLAN_FOR_WHOLE_SEARCH = 1000, 20_000, 200_000
+LEAST_PLAN, TIGHT_PLAN, PLAN_FOR_WHOLE_SEARCH = 1500, 20_000, 200_000
 # The first stage ends when the run has spent the first share of its plan, and is sized to need half of that.
 # The search ends at the second. So many calls are left for the checks of a host function.
 EXPLORING_SHARE, SEARCHING_SHARE, PLAN_MARGIN = 0.5, 0.65, 100
@@ -242,6 +242,9 @@ MIN_DRAWS_FOR_SHAPE = 100
 TAIL_SHARE, TAIL_EXITS = 0.1, 0.1
 # A mode that sweeps leave this often is only a slice of a larger one.
 SLICE_EXITS = 0.25
+# A mode under this share of the heaviest has not spread if its autocorrelation time is over this share of a
+# window.
+LIGHT_MODE, FROZEN_MODE = 0.25, 0.6
 # HMC hardly moves with a smaller step, as where tails spoil the mass matrix. Sweeps then take their place.
 LEAST_STEP_SIZE = 0.01
 # The autocorrelation ignores how far beyond so many median deviations a draw is. For a normal density that is
@@ -408,6 +411,8 @@ EMULATED_BIAS = 0.3
 POSTERIOR_TRAINING_STEPS, POSTERIOR_LEVEL = 1500, 0.1
 # A walk in the posterior is this many times as long, as the chains must get to the ends of a valley.
 POSTERIOR_WALK = 5
+# A mode whose walks and proposals together are accepted less often than this gets real sweeps.
+LEAST_RENEWALS = 0.4
 
 # ---- Kernels. Families: all.
 

@@ -113,6 +113,14 @@ def test_likelihoods_that_are_hard_to_emulate(kind):
     assert abs(run.log_z - log_z) < 4 * run.log_z_error <= 4 * tuning.COSTLY_TOLERANCE
 
 
+def test_a_likelihood_that_forbids_most_of_the_prior():
+    target = nssbench.Target(
+        BOX, lambda x: jnp.where(jnp.all(jnp.diff(x) > 0), norm.logpdf(x).sum(), -jnp.inf)
+    )
+    run = nssbench.run(target, costly=True, gradients=False, tolerance=0.1)
+    assert abs(run.log_z - LOG_Z + math.log(6)) < 4 * run.log_z_error < 0.4
+
+
 def test_screening_picks_the_starts_that_lie_in_an_unknown_modes_basin():
     rng, widths = np.random.default_rng(0), np.array([1.0, 1.3, 0.6])[:, None, None]
     means, domain = rng.uniform(-30, 30, (3, 1, 8)), Domain(np.zeros(8), [])
@@ -143,7 +151,7 @@ def test_a_network_keeps_its_values_in_a_new_frame(seed):
 
 
 @pytest.mark.parametrize(
-    ("evals", "first_stage"), [(8000, "emulated"), pytest.param(150_000, "nested", marks=pytest.mark.slow)]
+    ("evals", "first_stage"), [(16_000, "emulated"), pytest.param(150_000, "nested", marks=pytest.mark.slow)]
 )
 def test_a_plan_is_kept_and_a_tight_one_uses_the_emulator(evals, first_stage):
     run = nssbench.run(on_host(peaks := Peaks()), planned_evals=evals)
@@ -153,7 +161,7 @@ def test_a_plan_is_kept_and_a_tight_one_uses_the_emulator(evals, first_stage):
 
 
 def test_too_small_a_plan_is_refused_before_sampling():
-    with pytest.raises(nssbench.UsageError, match="Give at least 5,000"):
+    with pytest.raises(nssbench.UsageError, match="Give at least 7,500"):
         nssbench.run(on_host(Peaks(tuning.PLAN_MARGIN)), planned_evals=4000)
 
 

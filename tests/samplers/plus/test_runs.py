@@ -60,6 +60,10 @@ def test_the_modes_own_errors_are_neither_too_small_nor_too_large(runs):
     assert abs(np.sqrt(np.mean(misses**2)) - 1 / 1.2) < 4 / np.sqrt(2 * misses.size)
 
 
+def test_pooled_runs_know_each_mode_better_than_one_does(runs):
+    assert np.all(nssbench.combine(runs[:3]).modes().log_z_error < runs[0].modes().log_z_error)
+
+
 def test_the_samples_have_the_narrow_modes_spread(runs):
     for run in runs:
         narrow = np.linalg.norm(run.samples - MEANS[2], axis=1) < 10

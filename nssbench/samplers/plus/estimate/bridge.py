@@ -34,7 +34,7 @@ class Reading(NamedTuple):
 
     Attributes:
         log_z: The evidence.
-        shares, errors: Each mode's share of it, and the Monte Carlo error of that mode's own ln Z.
+        shares, errors: Each mode's share of it, and the error of that mode's own ln Z.
         autocorrelation: The longest autocorrelation time as a share of the window; 1 if the chains never
             moved.
         is_lagging: Whether the chains lack the high ratios that the proposals find. Only paths test that.
@@ -211,16 +211,25 @@ class Window:
     ) -> tuple[Chains, np.ndarray | None]:
         """The chains after a walk, and the modes that they reached, or None if the emulator is of no use.
 
-        The emulator is fitted only before a window's first move, so that the window has one kernel.
+        The emulator is fitted only before a window's first move, so that it cannot follow the chains.
         """
         if not self.own:
             cloud = self.chains.points
             level = float(np.quantile(cloud.log_likelihood, tuning.POSTERIOR_LEVEL))
             emulator.fit(rng, mover.device.periods, cloud, level, tuning.POSTERIOR_TRAINING_STEPS)
-        chains, reached, _ = walk(rng, mover, self.chains, length=tuning.POSTERIOR_WALK)
+        chains, reached, is_accepted = walk(rng, mover, self.chains, length=tuning.POSTERIOR_WALK)
         has_failed = emulator.acceptance < tuning.USELESS_WALKS
         emulator.num_moves, emulator.num_failures = emulator.num_moves + 1, emulator.num_failures + has_failed
-        return chains, None if has_failed else reached
+        if has_failed:
+            return chains, None
+        # A light mode has few calls for the emulator to learn from, so it may need real sweeps of its own.
+        renewals = self.mixture.tally(chains.mode, is_accepted + self.accepted / max(self.num_proposals, 1))
+        is_stuck = renewals < tuning.LEAST_RENEWALS * self.mixture.tally(chains.mode)
+        if self.own and len(rows := np.flatnonzero(is_stuck[chains.mode])):
+            moved, reached[rows] = mover.sweep(rng, chains.take(rows), mover.device.dimension)
+            chains = chains.with_rows(rows, moved)
+            emulator.remember(moved.points)
+        return chains, reached
 
     def restarted(self, shares: np.ndarray, length: int) -> Self:
         """A window that has the same chains, and has made no move."""
@@ -360,13 +369,19 @@ class Window:
             error = np.hypot(np.linalg.norm(shares[bridged] * errors[bridged]), unknown) / known
         positions = np.array([points.position for points in self.kept[len(self.kept) // 4 :]])
         rounding = np.finfo(positions.dtype).eps * (abs(np.nan_to_num(log_z)) + 10)
-        autocorrelation = _autocorrelation(positions, members, shares)
+        ratios = _autocorrelations(positions, members)
+        autocorrelation, lags = float(np.max(shares @ ratios)), ratios.max(axis=1)
+        # The heavy modes decide that. A light one whose chains have not spread may lack much of its mass.
+        is_lagging = (lags > tuning.FROZEN_MODE) & (shares < tuning.LIGHT_MODE * shares.max())
+        lags *= is_lagging & (len(self.own) >= tuning.LEAST_MOVES and not self.is_annealed)
         # No fit follows a valley beyond its outermost draws. Those of the last window were half as many,
         # and n draws leave 1/n of the mass at each end.
         num_bends = shares @ [shape.num_bends if shape else 0 for shape in self.mixture.shapes]
         unseen = 4 * num_bends * autocorrelation / len(self.accepted) * (not self.is_annealed)
-        estimate = LogZ(float(log_z), math.hypot(tuning.UNDERSTATEMENT * error, rounding, unseen))
-        errors = tuning.UNDERSTATEMENT * np.where(bridged, errors, tuning.MAX_MODE_ERROR)
+        estimate = LogZ(
+            float(log_z), math.hypot(tuning.UNDERSTATEMENT * error, rounding, unseen, *(shares * lags))
+        )
+        errors = np.hypot(tuning.UNDERSTATEMENT * np.where(bridged, errors, tuning.MAX_MODE_ERROR), lags)
         return Reading(
             estimate, shares, errors, autocorrelation, self._lags(own, proposed, bridge_log_zs, shares)
         )
@@ -397,8 +412,8 @@ def spread_chains(
     return mixture, order[systematic(rng, (weights * (quotas / shares)[modes])[order], size)], shares
 
 
-def _autocorrelation(positions: np.ndarray, members: list[np.ndarray], shares: np.ndarray) -> float:
-    """The variance between the chains' means over that of all draws, for the slowest coordinate."""
+def _autocorrelations(positions: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
+    """The variance between the chains' means over that of all draws, for each mode and coordinate."""
     ratios = []
     for chains in members:
         draws = positions[:, chains] - np.median(positions[0, chains], axis=0).astype(float)
@@ -407,7 +422,7 @@ def _autocorrelation(positions: np.ndarray, members: list[np.ndarray], shares: n
         draws = np.clip(draws, -reach, reach) if reach.all() else draws
         between, total = draws.mean(axis=0).var(axis=0), draws.var(axis=(0, 1))
         ratios.append(np.divide(between, total, out=np.ones_like(total), where=total > 0))
-    return float(np.max(shares @ np.array(ratios)))
+    return np.array(ratios)
 
 
 def _better_shape(positions: np.ndarray, owners: np.ndarray, efficiency: float) -> Autoregressive | None:

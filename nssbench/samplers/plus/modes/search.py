@@ -32,10 +32,13 @@ class Breadth(NamedTuple):
     num_scanned: int
     num_rugged: int
     num_peaks: int
+    num_screened: int
 
     def __str__(self) -> str:
         parts = [f"{self.num_ascents:,} ascents from the prior"]
-        if self.num_ascents >= 100:
+        if self.num_screened:
+            parts[0] += f", most of them from the least explained of {self.num_screened:,} draws"
+        elif self.num_ascents >= 100:
             parts[0] += f", which miss a basin of {300 / self.num_ascents:.1g}% of it once in 20 runs"
         if self.num_scanned:
             rugged = f", of which {self.num_rugged} had many peaks" if self.num_rugged else ""
@@ -121,6 +124,7 @@ class Search(NamedTuple):
             domain = domain_for(rng, device, symmetries, coverage.draws)
             attempt = _Attempt(self._replace(guesses=rough.tops, batch=0), rng, explorer, coverage, domain)
             attempt.scanner, attempt.num_ascents = first.scanner, first.num_ascents
+            attempt.num_screened = first.num_screened
             attempt.run(rough.log_z)
         findings, known = attempt.findings(), attempt.known
         if known.breaches:
@@ -148,7 +152,7 @@ class _Attempt:
             KnownModes(device, domain, self.metric),
             Scanner(rng, device, search.prior.positions, search.thrift.share, search.thrift.max_evals),
         )
-        self._num_tested, self._is_flat = 0, False
+        self.num_screened, self._num_tested, self._is_flat = 0, 0, False
         self.num_ascents, self.num_fitted, self.first_log_mass, self.is_simple = 0, 0, -math.inf, False
 
     @property
@@ -190,7 +194,11 @@ class _Attempt:
     def findings(self) -> Findings:
         known, scanner = self.known, self.scanner
         breadth = Breadth(
-            self.num_ascents, scanner.num_points, len(np.unique(scanner.rugged.column)), len(known.tops)
+            self.num_ascents,
+            scanner.num_points,
+            len(np.unique(scanner.rugged.column)),
+            len(known.tops),
+            self.num_screened,
         )
         tops = np.array([top.position for top in known.tops]).reshape(-1, self.device.dimension)
         is_unsaturated = scanner.is_exhausted or bool(
@@ -358,6 +366,7 @@ class _Attempt:
         starts = self.device.draw(self.rng, count)
         if self.search.thrift.share < tuning.SCREENING_SHARE:
             candidates = self.device.draw(self.rng, tuning.CANDIDATES_PER_ASCENT * count)
+            self.num_screened += len(candidates)
             starts[count // 4 :] = known.strangest(candidates, count - count // 4)
         self._climb(starts, tuning.FIRST_STRIDE * self.device.scale)
         self.num_ascents += count

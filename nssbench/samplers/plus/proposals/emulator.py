@@ -99,6 +99,8 @@ class Emulator:
     ) -> None:
         """Trains the network further, in the region of these points and for ln L near or above a level."""
         dtype, angles = cloud.position.dtype, np.flatnonzero(periods)
+        # While the threshold is −∞, the level to learn is the edge of what the likelihood allows.
+        level = max(level, float(cloud.log_likelihood[np.isfinite(cloud.log_likelihood)].min()))
         rises = cloud.log_likelihood[cloud.log_likelihood >= level] - level
         spread, size = 2 * float(rises.mean()) or 1.0, len(periods) + len(angles)
         frame = Frame(angles, 2 * np.pi / periods[angles], 0, np.eye(size), 0, level, spread)
