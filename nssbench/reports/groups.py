@@ -55,6 +55,16 @@ class Variant:
             key: value for key, value in settings.items() if value is not None or key not in FROM_THE_TARGET
         }
 
+    @property
+    def settings_as_run(self) -> Settings:
+        """The same, with the value that a plan has put in the place of each."""
+        facts = representative(self.runs).diagnostics if self.runs else {}
+        planned = {key: facts.get(f"planned_{key}", value) for key, value in self.settings.items()}
+        return {
+            key: value if value is None or planned[key] == value else f"{value} (planned as {planned[key]})"
+            for key, value in self.settings.items()
+        }
+
 
 class ProblemRuns(NamedTuple):
     """One model: a target at one setting. No two problems of a report have the same `name`."""
@@ -184,7 +194,8 @@ def _by_truth(variants: list[Variant]) -> dict[tuple[str, ...], list[Variant]]:
 def _add_details(rivals: list[Variant], usual: dict[str, dict[str, str]]) -> None:
     """Names the settings that vary on this problem, or that depart from the sampler's usual ones."""
     for sampler, same in _by_sampler(rivals).items():
-        varied = _differing(variant.settings for variant in same)
+        varied = _differing(variant.settings for variant in _telling(same))
+        varied += _differing(variant.header.options for variant in same)
         has_other_code = len({v.header.code_digest for v in same if v.runs and not v.cell}) > 1
         for variant in same:
             settings, header = variant.settings, variant.header
@@ -193,7 +204,7 @@ def _add_details(rivals: list[Variant], usual: dict[str, dict[str, str]]) -> Non
             scorings = {each.scoring_digest for each in twins if each.code_digest == header.code_digest}
             telling = {*varied, *unusual.difference(FROM_THE_TARGET)}
             variant.details = [
-                *_shown(settings, [key for key in settings if key in telling]),
+                *_shown(variant.settings_as_run, [key for key in settings if key in telling]),
                 *variant.details,
                 *[_digest_name("code", header.code_digest)] * has_other_code,
                 *[_digest_name("scoring", header.scoring_digest)] * (len(scorings) > 1),
@@ -209,9 +220,19 @@ def _by_sampler(variants: Iterable[Variant]) -> dict[str, list[Variant]]:
     return grouped(variants, lambda variant: variant.header.sampler)
 
 
+def _telling(variants: Sequence[Variant]) -> Sequence[Variant]:
+    """Leaves out the plans that were refused, whose defaults were never filled in."""
+
+    def is_refused(variant: Variant) -> bool:
+        has_failed = variant.runs and not any(run.record.has_result for run in variant.runs)
+        return bool(variant.header.planned_evals and has_failed)
+
+    return [variant for variant in variants if not is_refused(variant)] or variants
+
+
 def _usual(variants: Sequence[Variant]) -> dict[str, str]:
     """Returns the settings that over half of the variants share. Cells that were not run have no say."""
-    variants = [variant for variant in variants if variant.runs] or variants
+    variants = _telling([variant for variant in variants if variant.runs] or variants)
     counts = Counter((key, repr(value)) for variant in variants for key, value in variant.settings.items())
     return {key: value for (key, value), count in counts.items() if 2 * count > len(variants)}
 

@@ -273,7 +273,7 @@ def _check_tail(result: Result, log_ratios: np.ndarray) -> None:
     if importance.pareto_limit(len(log_ratios)) < k < math.inf:
         text = (
             f"The importance weights have a heavy tail (Pareto k = {k:.2f}), so ln Z is likely too low and "
-            "its error too small. Give the sampler wider tails than the target's."
+            "its error too small. Train for longer, or give the sampler wider tails than the target's."
         )
         _warn(result, "heavy_tailed_weights", text)
 

@@ -226,6 +226,20 @@ def test_each_budget_is_a_contest_of_its_own(tmp_path):
         assert "cannot run within" in (tmp_path / file).read_text(encoding="utf-8")
 
 
+def test_a_row_names_no_size_that_its_plan_did_not_run(tmp_path):
+    for steps in (8, 32):
+        settings, diagnostics = {"num_steps": steps, "width": 64}, {"planned_num_steps": steps // 2}
+        store(
+            tmp_path, "first", "one", [1.0], planned_evals=20_000, settings=settings, diagnostics=diagnostics
+        )
+    refused = {"status": "failed", "error": "too few", "settings": {"num_steps": 8, "width": None}}
+    store(tmp_path, "first", "one", [0.0], planned_evals=10, **refused)
+    assert cli.main(["table", f"out={tmp_path}", "metrics=w2"]) == 0
+    text = (tmp_path / "tables/main.md").read_text(encoding="utf-8").replace("\\", "")
+    assert "num_steps=32 (planned as 16)" in text
+    assert "width" not in text
+
+
 def test_no_table_is_written_in_a_published_copy(out, capsys):
     (out / PUBLISHED_FILE).touch()
     assert cli.main(["table", f"out={out}"]) == 2

@@ -12,8 +12,10 @@ from scipy import signal, stats
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import nssbench
+from nssbench.config.options import DEFAULTS
 from nssbench.model.arcs import NO_ARCS
 from nssbench.model.model import Model, Points
+from nssbench.runners.api import prepare
 from nssbench.samplers.parallel_tempering import ladder
 from nssbench.samplers.parallel_tempering.evidence import stepping_stones
 from nssbench.samplers.parallel_tempering.moves import Rungs, Trajectories
@@ -149,3 +151,8 @@ def test_stepping_stones_allow_for_autocorrelation():
 def test_a_schedule_always_rises_from_0_to_1(rejection):
     betas, _ = jax.jit(ladder.equalise)(np.float32([0, 1e-20, 1e-8, 0.1, 0.5, 1]), np.float32(rejection))
     assert betas[0] == 0 and betas[-1] == 1 and (np.diff(betas) > 0).all()
+
+
+def test_a_gradient_that_is_nan_leaves_the_slice_steps():
+    target = nssbench.Target(stats.norm(np.zeros(2)), lambda x: jnp.where(x[0] > 0, jnp.sqrt(x[0]), 0))
+    assert not prepare(target, "parallel_tempering", {}, DEFAULTS).sampler.gradients

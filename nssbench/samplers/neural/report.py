@@ -110,7 +110,7 @@ def lost_modes(fit: Fit, z: np.ndarray, log_weights: np.ndarray) -> list[Notice]
         return []
     text = (
         f"No draw lies near {count} of the {len(fit.means)} Gaussians that fitted the start, so training has "
-        "lost a mode and ln Z is too low. Try fab or scld, which look for mass that they lack."
+        "lost a mode and ln Z is too low. Train for longer; fab and scld keep modes best."
     )
     return [Notice("lost_modes", text)]
 

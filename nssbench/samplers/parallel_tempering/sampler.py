@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from pydantic import Field, PositiveInt
 
-from nssbench.errors import CannotPlan
+from nssbench.errors import CannotPlan, UsageError
 from nssbench.metrics.convergence import MIN_DRAWS
-from nssbench.model.gradients import has_gradient
+from nssbench.model.gradients import check_gradient_values, has_gradient
 from nssbench.model.model import Counts, Model
 from nssbench.notices import Notice
 from nssbench.result import Result
@@ -135,6 +135,11 @@ class ParallelTempering(ChainSettings, SliceSettings):
 
     def resolve(self, model: Model) -> Self:
         gradients = self.gradients and has_gradient(model)
+        if gradients:
+            try:
+                check_gradient_values(model)
+            except UsageError:
+                gradients = False
         resolved = super().resolve(model).model_copy(update={"gradients": gradients})
         return resolved.model_copy(update={"num_steps": resolved.chain_length(model.dimension)})
 
