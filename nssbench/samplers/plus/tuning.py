@@ -136,6 +136,8 @@ STARTS_PER_MODE = 32
 MIN_RESOLVED_STEPS = 4
 # A peak's width is sought down to this many halvings of the prior's.
 MAX_HALVINGS = 36
+# A quadratic describes a peak if it misses the log posterior by less than this.
+MAX_QUADRATIC_MISFIT = 0.5
 
 # modes/ascent.py
 # An ascent takes at most so many trials, and remembers so many steps.

@@ -15,8 +15,10 @@ from scipy import special, stats
 import nssbench
 from nssbench.samplers.plus import tuning
 from nssbench.samplers.plus.modes.known import KnownModes, Top
+from nssbench.samplers.plus.modes.peaks import Peak, refined
 from nssbench.samplers.plus.proposals import emulator
 from nssbench.samplers.plus.proposals.domain import Domain
+from nssbench.samplers.plus.proposals.gaussian import Gaussian
 from nssbench.samplers.plus.proposals.mixture import fit_mixture
 from nssbench.samplers.plus.proposals.network import Network
 
@@ -119,6 +121,16 @@ def test_a_likelihood_that_forbids_most_of_the_prior():
     )
     run = nssbench.run(target, costly=True, gradients=False, tolerance=0.1)
     assert abs(run.log_z - LOG_Z + math.log(6)) < 4 * run.log_z_error < 0.4
+
+
+def test_a_correlated_peak_gets_its_whole_volume_with_no_gradient():
+    law = stats.multivariate_normal(np.ones(4), 0.95 + 0.05 * np.eye(4))
+    device = SimpleNamespace(dimension=4, dtype=np.dtype(float))
+    device.log_posterior = lambda rows: np.atleast_1d(law.logpdf(rows))
+    narrow = Gaussian.of(np.zeros(4), np.full(4, 0.25), device.dtype)
+    height = law.logpdf(narrow.mean)
+    peak = Peak(narrow, height, height - narrow.log_density(narrow.mean[None])[0])
+    assert refined(np.random.default_rng(0), device, peak).log_mass == pytest.approx(0, abs=1e-8)
 
 
 def test_screening_picks_the_starts_that_lie_in_an_unknown_modes_basin():

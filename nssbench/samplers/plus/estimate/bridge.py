@@ -225,6 +225,7 @@ class Window:
         # A light mode has few calls for the emulator to learn from, so it may need real sweeps of its own.
         renewals = self.mixture.tally(chains.mode, is_accepted + self.accepted / max(self.num_proposals, 1))
         is_stuck = renewals < tuning.LEAST_RENEWALS * self.mixture.tally(chains.mode)
+        is_stuck &= self.earlier_shares > tuning.LIGHT_SHARE
         if self.own and len(rows := np.flatnonzero(is_stuck[chains.mode])):
             moved, reached[rows] = mover.sweep(rng, chains.take(rows), mover.device.dimension)
             chains = chains.with_rows(rows, moved)
@@ -373,7 +374,7 @@ class Window:
         autocorrelation, lags = float(np.max(shares @ ratios)), ratios.max(axis=1)
         # The heavy modes decide that. A light one whose chains have not spread may lack much of its mass.
         is_lagging = (lags > tuning.FROZEN_MODE) & (shares < tuning.LIGHT_MODE * shares.max())
-        lags *= is_lagging & (len(self.own) >= tuning.LEAST_MOVES and not self.is_annealed)
+        lags = (2 * lags - 1) * is_lagging * (len(self.own) >= tuning.LEAST_MOVES and not self.is_annealed)
         # No fit follows a valley beyond its outermost draws. Those of the last window were half as many,
         # and n draws leave 1/n of the mass at each end.
         num_bends = shares @ [shape.num_bends if shape else 0 for shape in self.mixture.shapes]

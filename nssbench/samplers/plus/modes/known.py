@@ -12,7 +12,7 @@ from nssbench.samplers.plus.device import Device
 from nssbench.samplers.plus.kernels.moves import join
 from nssbench.samplers.plus.kernels.slice import POSTERIOR
 from nssbench.samplers.plus.modes.ascent import Ends
-from nssbench.samplers.plus.modes.peaks import Peak, measure_peak
+from nssbench.samplers.plus.modes.peaks import Peak, measure_peak, refined
 from nssbench.samplers.plus.modes.symmetries import breaches
 from nssbench.samplers.plus.proposals.domain import Domain
 from nssbench.samplers.plus.proposals.gaussian import Gaussian
@@ -158,7 +158,12 @@ class KnownModes:
                 break
             else:
                 self.breaches += list(breaches(rng, device, self.domain, ends.position[:1]))
-                self._append(rng, peak)
+                is_rough = (
+                    device.emulator
+                    and not self._metric
+                    and device.dimension <= tuning.MAX_DIMENSION_FOR_SLICES
+                )
+                self._append(rng, refined(rng, device, peak) if is_rough else peak)
                 ends = self._unexplained(ends.take(rest), range(len(self.tops) - 1, len(self.tops)))
         return total - num_dropped - len(ends.height)
 

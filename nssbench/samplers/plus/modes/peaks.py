@@ -55,6 +55,37 @@ def measure_peak(device: Device, end: Ends, metric: Gaussian | None) -> Peak:
     return Peak(gaussian, height, log_mass if is_peak else -math.inf)
 
 
+def refined(rng: np.random.Generator, device: Device, peak: Peak) -> Peak:
+    """The peak with the Gaussian of a quadratic that fits the posterior around it, if one does.
+
+    Widths along the coordinates understate a correlated mode, and chains take many calls to spread over it.
+    """
+    dimension, (first, second) = device.dimension, np.triu_indices(device.dimension)
+    for _ in range(2):
+        gaussian, scores = peak.gaussian, rng.standard_normal((2 * (len(first) + dimension + 1), dimension))
+        heights = device.log_posterior(gaussian.mean + gaussian.stride(scores))
+        terms = np.column_stack([np.ones(len(scores)), scores, scores[:, first] * scores[:, second]])
+        if not np.isfinite(heights).all():
+            break
+        fit, curvature = np.linalg.lstsq(terms, heights)[0], np.zeros((dimension, dimension))
+        curvature[first, second] = -fit[dimension + 1 :]
+        values, directions = linalg.eigh(curvature + curvature.T)
+        if not (values[0] > 0 and np.std(heights - terms @ fit) < tuning.MAX_QUADRATIC_MISFIT):
+            break
+        axes = gaussian.stride(directions.T / np.sqrt(values)[:, None])
+        centre = gaussian.mean + gaussian.stride(directions @ (fit[1 : dimension + 1] @ directions / values))
+        if (
+            not (height := float(device.log_posterior(centre[None])[0]))
+            > peak.height - tuning.MAX_QUADRATIC_MISFIT
+        ):
+            break
+        better = Gaussian.of(centre, axes, device.dtype)
+        peak = Peak(
+            better, height, peak.log_mass + height - peak.height + better.log_volume - gaussian.log_volume
+        )
+    return peak
+
+
 def _newton_step(
     device: Device, position: np.ndarray, height: float, axes: np.ndarray
 ) -> tuple[np.ndarray, float, np.ndarray, bool]:
