@@ -279,6 +279,7 @@ def test_a_single_run_that_fails_says_why(capsys):
     assert "not finite" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_failing_jobs_leave_the_others_and_only_they_are_tried_again(capsys):
     command = ["run", "-m", *OWN, "workers=1", "out=sweep"]
     assert cli.main([*command, "sampler.fate=ok,raises,exits,diverges,dies"]) == 1
@@ -296,6 +297,7 @@ def test_failing_jobs_leave_the_others_and_only_they_are_tried_again(capsys):
     ]
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_goes_on():
     command = ["run", "-m", *OWN, "seed=range(0,3)", "workers=1", "out=sweep"]
     # A shell starts a background job with SIGINT ignored.
@@ -326,6 +328,7 @@ def test_an_interrupted_sweep_goes_on():
     assert np.array_equal(nssbench.load_result(folder).samples, direct.samples)
 
 
+@pytest.mark.slow
 def test_the_documented_yaml_runs_as_a_study(project, tmp_path, monkeypatch, capsys):
     blocks = re.findall(
         r"```yaml\n# DIR/(\S+)\n(.*?)```", (ROOT / "docs" / "configs.md").read_text(), re.DOTALL

@@ -106,6 +106,7 @@ def test_the_stored_result_has_the_evidence_of_the_normalised_prior(use_ratio, r
     )
 
 
+@pytest.mark.slow
 def test_a_run_with_no_seed_resumes_and_only_a_finished_one_is_reused(runs, caplog):
     bilby.core.utils.random.seed(0)
     partial, _ = run(max_evals=8000)

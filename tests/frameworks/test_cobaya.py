@@ -121,6 +121,7 @@ def test_a_bad_option_gets_cobaya_s_own_error(options, message):
         cobaya.run(model(**options))
 
 
+@pytest.mark.slow
 def test_the_example_finds_the_evidence(code_blocks):
     products = cobaya.run(code_blocks("docs/frameworks.md", "yaml")[0])[1].products()
     truth = stats.norm.logpdf(1, 0, np.sqrt(1.25)) - np.log(10)

@@ -112,6 +112,7 @@ def assert_unbiased_and_calibrated(estimates, truth):
     ("problem", "num_delete"),
     [(Gaussian, 1), (Gaussian, 10), (Gaussian, 50), (Excluded, 10), (Terraces, 10), (Terraces, 50)],
 )
+@pytest.mark.slow
 def test_log_z_is_unbiased_and_its_error_calibrated(problem, num_delete):
     results = exact_runs(problem, num_delete)
     assert {result.status for result in results} == {"ok"}

@@ -40,6 +40,7 @@ def test_a_second_process_uses_the_code_of_the_first_with_its_own_data(tmp_path)
 
 
 @pytest.mark.parametrize("choice", ["off", "a file/cache"])
+@pytest.mark.slow
 def test_nothing_is_kept_if_the_cache_is_off_or_cannot_be_written(tmp_path, choice):
     (tmp_path / "a file").touch()
     chosen = choice if choice == "off" else str(tmp_path / choice)

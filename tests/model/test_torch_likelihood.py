@@ -165,6 +165,7 @@ def test_a_run_counts_the_rows_and_gradients_that_were_computed_also_over_a_chec
     assert second.gradient_evals == first.gradient_evals + sum(peak.differentiated[1:]) > first.gradient_evals
 
 
+@pytest.mark.slow
 def test_it_is_certified_with_its_gradient():
     found = nssbench.certify(Target(SQUARE, torch_likelihood(peak := Peak())))
     assert found.truth.log_z == pytest.approx(LOG_Z, abs=4 * found.truth.error)

@@ -153,6 +153,7 @@ def test_a_result_gives_its_nested_run():
 
 
 @pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.slow
 def test_arviz_sees_the_correlation_within_the_default_sampler_s_chains():
     import arviz
 

@@ -43,6 +43,7 @@ def watched(sizes):
     "name",
     [pytest.param(n, marks=() if n in IN_EVERY_RUN else pytest.mark.slow) for n in catalog.names("sampler")],
 )
+@pytest.mark.slow
 def test_chunk_size_bounds_every_batch(name):
     defaults, sizes = catalog.entry("sampler", name).defaults, []
     settings = {setting: size for setting, size in SIZES.items() if defaults.get(setting)}

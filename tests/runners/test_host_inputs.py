@@ -90,7 +90,10 @@ def seeds_of_each_row():
     return sorted(sorted(run.record.seed for run in variant.runs) for variant in variants)
 
 
-@pytest.mark.parametrize("reading", READINGS)
+@pytest.mark.parametrize(
+    "reading",
+    [pytest.param(name, marks=() if name == "at each call" else pytest.mark.slow) for name in READINGS],
+)
 def test_a_run_on_other_data_is_neither_averaged_nor_reused(reading, is_reused):
     Path("model.py").write_text(HEAD + READINGS[reading])
     assert [is_reused(0), is_reused(0), is_reused(1)] == [False, True, False]

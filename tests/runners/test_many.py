@@ -144,6 +144,7 @@ def test_the_load_that_chooses_the_form_counts_every_seed(batch_size, form, monk
 
 
 @pytest.mark.parametrize("form", ["blocks", "ahead"])
+@pytest.mark.slow
 def test_a_batch_in_each_form_for_a_gpu_lowers_for_cuda_and_never_calls_the_host(form):
     prepared = api.prepare(TARGET, "nss", NSS | {"slice_form": form}, Options())
     with prepared.scope():

@@ -107,6 +107,7 @@ def test_new_data_are_seen_however_they_are_found(reading, is_reused):
         ],
     ],
 )
+@pytest.mark.slow
 def test_new_data_are_seen_in_a_model_of_another_form(lines, is_reused):
     model(*lines)
     assert [is_reused(), is_reused()] == [False, True]
@@ -152,6 +153,7 @@ def test_a_host_likelihood_is_tried_where_the_stored_runs_have_points(monkeypatc
         pytest.param("nss_plus", {"max_evals": 30_000}, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_host_likelihood_is_tried_where_a_checkpoint_has_points(sampler, settings):
     peak = {"height": 0.0}
 

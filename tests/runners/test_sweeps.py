@@ -110,6 +110,7 @@ def test_nothing_outlives_a_killed_sweep(stubs, more, number):
     wait_for(lambda: is_gone(starts()["hangs0"][0]["pid"]) and is_gone(Path("child").read_text()))
 
 
+@pytest.mark.slow
 def test_two_commands_share_one_folder(stubs):
     Path("study").mkdir()
     Path("study/a.yaml").write_text(
@@ -171,6 +172,7 @@ def test_a_worker_stays_with_its_group_and_its_target():
     assert len({(target, pids[index]) for index, (_, target) in enumerate(names)}) <= 5
 
 
+@pytest.mark.slow
 def test_the_local_launcher_requeues_and_reports_failures(stubs, two_gpus, capsys):
     assert stubs.main(["run", "-m", "target=mog10", fates("times_out", "killed"), "out=out", LOCAL]) == 1
     assert gpus_seen() == {"5", "3"}
@@ -181,6 +183,7 @@ def test_the_local_launcher_requeues_and_reports_failures(stubs, two_gpus, capsy
     assert is_gone(starts()["times_out0"][0]["pid"])
 
 
+@pytest.mark.slow
 def test_a_real_run_of_the_users_own_files_goes_through_the_local_launcher():
     Path("conf/target").mkdir(parents=True)
     Path("conf/target/own.yaml").write_text("_target_: model.py:target")
@@ -270,6 +273,7 @@ def test_seeds_are_batched_on_a_gpu(stubs, words, is_reproduction, expected, mon
     assert [(batch[0].batch_size, [task.job.options.seed for task in batch]) for batch in formed] == expected
 
 
+@pytest.mark.slow
 def test_a_batch_stores_ordinary_runs_that_are_independent_and_resume():
     words = [
         "run",

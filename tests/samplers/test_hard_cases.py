@@ -224,6 +224,7 @@ def test_the_default_sampler_is_right(name):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=() if name in QUICK_FOR_NSS else pytest.mark.slow) for name in CASES]
 )
+@pytest.mark.slow
 def test_nested_slice_sampling_is_right(name):
     result = CASES[name].run("nss", num_steps=20)
     assert_right(CASES[name], result, result.log_z_error, MAX_NESTED_ERROR)

@@ -66,6 +66,7 @@ def test_ln_z_and_its_error_are_right_and_the_modes_get_their_weights(gradients)
     assert samples[samples[:, 0] < 0].std() == pytest.approx(0.3, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_schedule_equalises_rejections_and_they_bound_the_round_trips():
     result = run(0)
     rejection = result.arrays["swap_rejection"]

@@ -44,8 +44,8 @@ TRAINING = {
 NEURAL = {name: {"num_layers": 2} for name in ("flow_vi", "fab")}
 NEURAL |= {name: {"num_steps": 4} for name in ("pis", "dds", "cmcd", "scld")}
 OWN_SIZES |= {name: TRAINING | sizes for name, sizes in NEURAL.items()}
-# The neural samplers share their loop, and each takes long to compile.
-SLOW = ("fab", "pis", "dds", "cmcd", "scld")
+# These take long to compile or to run, and all but JAXNS share their loop with a sampler that is tested.
+SLOW = ("fab", "pis", "dds", "cmcd", "scld", "jaxns", "dynesty_dynamic", "ultranest_population", "ns_gmc2019")
 SIGMAS = 4
 
 # A normal mean seen once, and a Poisson rate. Without its Jacobian the rate's mean is low by 0.45 sd.
@@ -224,6 +224,7 @@ def test_a_raised_budget_goes_on_to_the_result_of_an_unbroken_run(name, tmp_path
 
 
 @on_our_driver
+@pytest.mark.slow
 def test_the_steps_lower_for_cuda_and_never_call_the_host(name):
     sampler = load_sampler(name, first_run(name).settings)
     if type(sampler).build is Sampler.build:

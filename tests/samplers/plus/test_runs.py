@@ -178,6 +178,7 @@ def test_data_far_in_the_priors_tail():
 
 @pytest.mark.parametrize("sampler", ["nss", "nss_plus"])
 @pytest.mark.parametrize("last_precision", [0.0, 1.0])
+@pytest.mark.slow
 def test_a_bare_density_with_no_finite_integral_is_a_warning(sampler, last_precision):
     precisions = np.float32([1, 1, last_precision, last_precision])
     target = nssbench.Target.from_log_density(lambda x: -0.5 * precisions @ x**2, dimension=4, scale=3.0)
@@ -185,6 +186,7 @@ def test_a_bare_density_with_no_finite_integral_is_a_warning(sampler, last_preci
     assert ("posterior_at_edge" in codes(run)) == (last_precision == 0)
 
 
+@pytest.mark.slow
 def test_the_stated_error_covers_as_a_standard_error_does_and_healthy_runs_are_quiet():
     runs = [nssbench.run(PLAIN, seed=seed, tolerance=0.1) for seed in range(60)]
     scores = np.array([(run.log_z - PLAIN.truth.log_z) / run.log_z_error for run in runs])
@@ -221,6 +223,7 @@ def test_a_bare_density_gains_no_mass_from_rounding_far_out():
 
 
 @pytest.mark.parametrize(("half_width", "is_cut"), [(1.5, True), (6.0, False)])
+@pytest.mark.slow
 def test_a_box_that_cuts_a_bare_density_is_a_warning(half_width, is_cut):
     start = tfd.Sample(tfd.Uniform(-half_width, half_width), 2)
     run = nssbench.run(nssbench.Target.from_log_density(lambda x: -x @ x / 2, start), "nss", **SIZE)
