@@ -63,19 +63,16 @@ def report(
             result.warnings.append(Notice("not_emulated", text))
     if is_finished:
         overruled = (explored, best.estimate) if best and excess else None
-        result.warnings += (doubts := _warnings(passes, used, device.max_modes, overruled))
+        doubts = _warnings(passes, used, device.max_modes, overruled)
         if tolerance and result.log_z_error > tolerance and not doubts:
             text = (
                 f"The error of ln Z is {result.log_z_error:.2g}, above tolerance={tolerance:g}, and more "
                 "moves would not bring it there in reasonable time. Raise num_live or the tolerance, or use "
                 "precision=float64."
             )
-            result.warnings.append(Notice("tolerance_missed", text))
-        if is_planned:
-            advice = " Under a plan, first raise planned_evals."
-            result.warnings = [
-                Notice(each.code, each + advice * (each.code != "not_emulated")) for each in result.warnings
-            ]
+            doubts.append(Notice("tolerance_missed", text))
+        advice = " Under a plan, first raise planned_evals." * is_planned
+        result.warnings += [Notice(each.code, each + advice) for each in doubts]
     return result
 
 

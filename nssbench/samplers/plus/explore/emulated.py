@@ -41,12 +41,12 @@ class EmulatedExplorer(NestedExplorer):
                 emulator.fit(
                     rng, mover.device.periods, cloud, float(mover.level.threshold), tuning.TRAINING_STEPS
                 )
-            moved, _, is_accepted = walk(rng, mover, chains.take(waiting), np.sum(waiting < num_roaming))
+            moved, _, is_accepted = walk(rng, mover, chains.take(waiting), int(np.sum(waiting < num_roaming)))
             chains, waiting = chains.with_rows(waiting, moved), waiting[~is_accepted]
             self.refusals += 0 if attempt else (1 - emulator.acceptance) / self.rounds**2
             if len(waiting) <= tuning.UNMOVED_SHARE * len(chains.mode):
                 return chains
         emulator.num_failures += 1
-        moved = super()._moved(rng, mover, chains.take(waiting), np.sum(waiting < num_roaming))
+        moved = super()._moved(rng, mover, chains.take(waiting), int(np.sum(waiting < num_roaming)))
         emulator.remember(moved.points)
         return chains.with_rows(waiting, moved)
