@@ -415,6 +415,7 @@ QUICK = {
 
 
 @pytest.mark.parametrize("case", [pytest.param(case, marks=marks(case)) for case in CASES], ids=str)
+@pytest.mark.slow
 def test_a_distribution_is_right_or_is_refused(case):
     assert outcome_of(case) == case.outcome
 

@@ -192,6 +192,7 @@ def test_a_worker_stores_a_run_under_the_digest_of_the_data_that_it_holds():
         ("value = float(open('weights' + '.txt').read()[8:])", "weights.txt"),
     ],
 )
+@pytest.mark.slow
 def test_what_a_users_sampler_imports_or_reads_counts(line, edited, is_reused, monkeypatch, tmp_path):
     model("target = nssbench.Target(prior, lambda x: x[0])")
     write({edited: "VALUE = 1", "mine.py": SAMPLER.replace("    samples =", f"    {line}\n    samples =")})

@@ -46,6 +46,7 @@ def assert_mean(values, expected, resolution):
 
 
 @pytest.mark.parametrize("name", ["smc_rw", "ais"])
+@pytest.mark.slow
 def test_tempering_is_unbiased_where_half_the_prior_is_excluded(name):
     results = tempered_runs(name)
     # The Pareto k of 300 weights scatters by about 0.2, so it now and then passes its limit by chance.

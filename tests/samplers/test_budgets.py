@@ -150,6 +150,7 @@ CHAINS = {"num_draws": 20, "num_warmup": 20, "num_chains": 2}
         ("parallel_tempering", {"num_temperatures": 4}, 6),
     ],
 )
+@pytest.mark.slow
 def test_chains_pause_within_a_step_and_go_on_to_the_same_result(sampler, settings, batch, tmp_path):
     target = nssbench.Target(tfd.Sample(tfd.Normal(0.0, 1.0), 3), lambda x: -jnp.array([1, 30, 900]) @ x**2)
     options = CHAINS | settings
@@ -171,6 +172,7 @@ def test_chains_pause_within_a_step_and_go_on_to_the_same_result(sampler, settin
     )
 
 
+@pytest.mark.slow
 def test_a_paused_scan_of_parallel_tempering_calls_a_host_function_no_further():
     counted = Counted()
     nssbench.run(counted.target, "parallel_tempering", max_evals=1500)

@@ -59,6 +59,7 @@ def test_that_warning_is_on_the_result_too():
     assert "small_population" in codes(nssbench.run(observed_at(0.0)[0], "nss", num_live=7, num_delete=1))
 
 
+@pytest.mark.slow
 def test_data_far_in_the_priors_tail_get_a_warning_until_the_chains_are_long_enough():
     small = {"num_live": 200, "num_delete": 20}
     far, log_z = observed_at(15.0)

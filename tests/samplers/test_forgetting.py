@@ -72,6 +72,7 @@ def two_modes():
 @pytest.mark.parametrize(
     ("name", "sizes"), [("nss", {"num_live": 300, "num_delete": 60}), ("smc_rw", {"num_particles": 300})]
 )
+@pytest.mark.slow
 def test_the_stated_error_matches_the_scatter_between_far_modes(name, sizes):
     (target, log_z), num_seeds = two_modes(), 30
     results = [nssbench.run(target, name, seed, **sizes) for seed in range(num_seeds)]
@@ -99,12 +100,14 @@ def test_tempering_that_cannot_reach_a_funnels_neck_says_so():
     assert result.log_z < -0.3 and "slow_chains" in [warning.code for warning in result.warnings]
 
 
+@pytest.mark.slow
 def test_a_mode_that_dies_out_for_want_of_moves_is_a_warning():
     result = nssbench.run("mog10", "smc_irmh", 1)
     assert result.log_z < nssbench.load_target("mog10").truth.log_z - 0.3
     assert "stuck_chains" in [warning.code for warning in result.warnings]
 
 
+@pytest.mark.slow
 def test_a_replay_of_the_temperatures_finds_the_evidence():
     target = nssbench.Target(tfd.Normal(0.0, 1.0), lambda x: -50 * x**2)
     result = nssbench.run(target, "smc_irmh", replay=True)

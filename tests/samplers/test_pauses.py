@@ -24,6 +24,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("name", "settings", "batch"), CASES)
+@pytest.mark.slow
 def test_a_budget_holds_to_one_batch_and_changes_nothing_once_it_is_raised(name, settings, batch, tmp_path):
     unbroken, path = nssbench.run(TARGET, name, **settings), tmp_path / "run.zip"
     budgets = np.random.default_rng(0).integers(400, unbroken.likelihood_evals - batch, 12)

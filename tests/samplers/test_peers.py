@@ -74,6 +74,7 @@ def holed_gaussian(x):
 
 
 @pytest.mark.parametrize("name", PYTHON_LOOPS)
+@pytest.mark.slow
 def test_zero_likelihood_keeps_its_prior_mass(name):
     num_live = 150
     result = run(nssbench.Target(SQUARE, holed_gaussian), name, num_live=num_live)

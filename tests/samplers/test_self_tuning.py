@@ -29,6 +29,7 @@ def test_short_moves_raise_log_z_by_about_what_the_warning_says():
 @pytest.mark.parametrize(
     ("name", "sizes"), [("smc_rw", {"num_particles": 120}), ("nss", {"num_live": 120, "num_delete": 30})]
 )
+@pytest.mark.slow
 def test_the_same_short_moves_are_unbiased_when_other_points_shape_them(name, sizes):
     target = conjugate_gaussian("gaussian", np.ones(20), np.full(20, 0.01))
     results = [nssbench.run(target, name, seed, num_steps=20, **sizes) for seed in range(12)]

@@ -137,6 +137,7 @@ def test_the_form_follows_the_device_and_the_load(monkeypatch):
 
 
 @pytest.mark.parametrize("form", ["flat", "blocks"])
+@pytest.mark.slow
 def test_a_host_function_gets_only_the_points_that_are_needed(form):
     sizes = []
 

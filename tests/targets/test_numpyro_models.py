@@ -195,6 +195,7 @@ def test_a_walk_inside_scan_has_its_evidence():
     assert result.names == [f"level[{step}]" for step in range(len(Y))]
 
 
+@pytest.mark.slow
 def test_a_long_random_walk_of_a_vague_scale_has_its_evidence():
     steps, rng = np.arange(1, 51), np.random.default_rng(2)
     seen = np.cumsum(rng.normal(0, 0.1, 50)) + rng.normal(size=50)
@@ -220,6 +221,7 @@ def test_an_angle_under_circular_reparam_has_the_evidence_of_one_turn():
 
 
 @pytest.mark.parametrize("model", [coupled, pytest.param(branching, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_sites_inside_control_flow_have_the_evidence_of_numpyro_s_own_draws(model):
     def likelihood(key):
         site = handlers.trace(handlers.seed(model, key)).get_trace()["y"]
@@ -356,6 +358,7 @@ def as_scipy(seen=1.0):
 @pytest.mark.parametrize(
     "form", ["as_numpyro", "as_transform", pytest.param("as_scipy", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_a_model_in_a_file_is_checked_and_swept(form, tmp_path):
     (tmp_path / "models.py").write_text(MODELS)
     target = f"target={tmp_path}/models.py:{form}"

@@ -218,6 +218,7 @@ def unlike_modes(count):
     )
 
 
+@pytest.mark.slow
 def test_climbers_find_every_mode_in_many_dimensions():
     target = unlike_modes(4)
     run = nssbench.run(nssbench.Target(target.prior, target.log_likelihood), **SMALL)
@@ -226,6 +227,7 @@ def test_climbers_find_every_mode_in_many_dimensions():
     assert mode_weight_error(run.samples, run.log_weights, *target.modes) < 4 * run.log_z_error
 
 
+@pytest.mark.slow
 def test_a_search_that_ends_while_it_still_finds_modes_is_a_warning(monkeypatch):
     monkeypatch.setattr(
         KnownModes, "visits", property(lambda known: np.ones(len(known.tops)), lambda *_: None), False
@@ -300,6 +302,7 @@ HARD = {
     [*HARD.values(), pytest.param(cauchy_priors, marks=pytest.mark.slow)],
     ids=[*HARD, "Cauchy priors"],
 )
+@pytest.mark.slow
 def test_hard_cases_in_many_dimensions(make):
     target, log_z = make()
     run = nssbench.run(

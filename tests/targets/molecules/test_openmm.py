@@ -114,6 +114,7 @@ def test_the_jacobian_is_the_volume_of_centred_positions():
         assert zmatrix.log_jacobian(row) + molecule.log_rigid_volume == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_chain_of_four_atoms_has_the_evidence_of_its_separate_terms():
     system, bonds, angles = openmm.System(), openmm.HarmonicBondForce(), openmm.HarmonicAngleForce()
     torsion = openmm.PeriodicTorsionForce()
