@@ -1,5 +1,6 @@
 """Multistart ascent, which finds a mode by the reach of its slopes, however little of the prior it fills."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -72,6 +73,23 @@ def ascend(density: Density, x: np.ndarray, scale: np.ndarray) -> Points:
     return x, height
 
 
+def separate_peaks(
+    density: Density, x: np.ndarray, ranks: np.ndarray, is_open: np.ndarray, scale: np.ndarray
+) -> Iterator[Component]:
+    """Yields a component at the open peak of highest rank, and closes the peaks within it, in turn.
+
+    `is_open` is changed in place, and the caller may close further peaks between two components.
+    """
+    for _ in range(MAX_PEAKS):
+        if not is_open.any():
+            return
+        top = np.argmax(np.where(is_open, ranks, -np.inf))
+        component = laplace(density, x[top], scale)
+        is_open &= component.squares(x) > 1 + density.dimension / 4
+        is_open[top] = False
+        yield component
+
+
 def with_peaks(
     rng: np.random.Generator,
     density: Density,
@@ -89,13 +107,7 @@ def with_peaks(
     x, height = peaks
     log_masses, first_log_z, log_missed = np.log(mixture.weights) + log_z, log_z, -np.inf
     is_open = reach.misses(height, height - mixture.log_density(x) - log_z)
-    for _ in range(MAX_PEAKS):
-        if not is_open.any():
-            break
-        top = np.argmax(np.where(is_open, height, -np.inf))
-        component = laplace(density, x[top], scale)
-        is_open &= component.squares(x) > 1 + density.dimension / 4
-        is_open[top] = False
+    for component in separate_peaks(density, x, height, is_open, scale):
         # Heavy tails make this count a mode that is far from Gaussian.
         draws = component.draw(rng, DRAWS_A_PEAK)
         values = density.log_posterior(draws)

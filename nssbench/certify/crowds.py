@@ -15,11 +15,10 @@ from scipy import special
 from nssbench.certify.ascent import (
     DRAWS_A_PEAK,
     MAX_COMPONENTS,
-    MAX_PEAKS,
     MISSED,
     NEGLIGIBLE_MASS,
     Points,
-    laplace,
+    separate_peaks,
 )
 from nssbench.certify.component import Component
 from nssbench.certify.density import Density
@@ -110,13 +109,7 @@ def surroundings(
     x, gaps, found = peaks[0], pilot.gaps(mixture, peaks), list[Surroundings]()
     is_open, radius = gaps > MISSED, density.dimension + 2 * np.sqrt(2 * density.dimension)
     chains, reach = pilot.draws[0], pilot.gaps(mixture, pilot.draws).max()
-    for _ in range(MAX_PEAKS):
-        if not is_open.any():
-            break
-        top = np.argmax(np.where(is_open, gaps, -np.inf))
-        component = laplace(density, x[top], scale)
-        is_open &= component.squares(x) > 1 + density.dimension / 4
-        is_open[top] = False
+    for component in separate_peaks(density, x, gaps, is_open, scale):
         draws = component.draw(rng, DRAWS_A_PEAK)
         draws = draws[component.squares(draws) < radius]
         for earlier in found:
