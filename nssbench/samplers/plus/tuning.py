@@ -411,9 +411,11 @@ EMULATED_BIAS = 0.3
 # estimate/bridge.py
 # The network's steps for each window, and the quantile of the chains' ln L that it is fitted around.
 POSTERIOR_TRAINING_STEPS, POSTERIOR_LEVEL = 1500, 0.1
+# While its walks are poor, a window's first move is made up to so often, each time after more training.
+POSTERIOR_FITS = 3
 # A walk in the posterior is this many times as long, as the chains must get to the ends of a valley.
 POSTERIOR_WALK = 5
-# A mode whose walks and proposals together are accepted less often than this gets real sweeps.
+# A mode walks again until its chains have had so many acceptances each, and gets a real sweep if that fails.
 LEAST_RENEWALS = 0.4
 
 # ---- Kernels. Families: all.

@@ -211,25 +211,35 @@ class Window:
     ) -> tuple[Chains, np.ndarray | None]:
         """The chains after a walk, and the modes that they reached, or None if the emulator is of no use.
 
-        The emulator is fitted only before a window's first move, so that it cannot follow the chains.
+        The emulator is fitted only in a window's first move, so that it cannot follow the chains that count.
         """
-        if not self.own:
-            cloud = self.chains.points
-            level = float(np.quantile(cloud.log_likelihood, tuning.POSTERIOR_LEVEL))
-            emulator.fit(rng, mover.device.periods, cloud, level, tuning.POSTERIOR_TRAINING_STEPS)
-        chains, reached, is_accepted = walk(rng, mover, self.chains, length=tuning.POSTERIOR_WALK)
+        chains = self.chains
+        for _ in range(1 if self.own else tuning.POSTERIOR_FITS):
+            if not self.own:
+                emulator.positions = self.mixture.domain.fold(emulator.positions)
+                level = float(np.quantile(chains.points.log_likelihood, tuning.POSTERIOR_LEVEL))
+                emulator.fit(rng, mover.device.periods, chains.points, level, tuning.POSTERIOR_TRAINING_STEPS)
+            chains, reached, is_accepted = walk(rng, mover, chains, length=tuning.POSTERIOR_WALK)
+            if emulator.acceptance >= tuning.POOR_WALKS:
+                break
         has_failed = emulator.acceptance < tuning.USELESS_WALKS
         emulator.num_moves, emulator.num_failures = emulator.num_moves + 1, emulator.num_failures + has_failed
         if has_failed:
             return chains, None
-        # A light mode has few calls for the emulator to learn from, so it may need real sweeps of its own.
-        renewals = self.mixture.tally(chains.mode, is_accepted + self.accepted / max(self.num_proposals, 1))
-        is_stuck = renewals < tuning.LEAST_RENEWALS * self.mixture.tally(chains.mode)
-        is_stuck &= self.earlier_shares > tuning.LIGHT_SHARE
-        if self.own and len(rows := np.flatnonzero(is_stuck[chains.mode])):
-            moved, reached[rows] = mover.sweep(rng, chains.take(rows), mover.device.dimension)
+        # A mode that the emulator knows poorly walks again, which costs far less than a real sweep.
+        hits = is_accepted + self.accepted / max(self.num_proposals, 1)
+        for attempt in range(1, tuning.MAX_ATTEMPTS + 1):
+            is_stuck = self.mixture.tally(chains.mode, hits - tuning.LEAST_RENEWALS) < 0
+            is_stuck &= self.earlier_shares > tuning.LIGHT_SHARE
+            if not len(rows := np.flatnonzero(is_stuck[chains.mode])):
+                break
+            if attempt < tuning.MAX_ATTEMPTS:
+                moved, _, is_accepted = walk(rng, mover, chains.take(rows), length=tuning.POSTERIOR_WALK)
+                hits[rows] += is_accepted
+            else:
+                moved, reached[rows] = mover.sweep(rng, chains.take(rows), mover.device.dimension)
+                emulator.remember(moved.points)
             chains = chains.with_rows(rows, moved)
-            emulator.remember(moved.points)
         return chains, reached
 
     def restarted(self, shares: np.ndarray, length: int) -> Self:
