@@ -94,7 +94,8 @@ def run_on_host(algorithm: HostAlgorithm, control: Control, saves_the_end: bool 
 def _copied(value: Any) -> Any:
     """A copy of all that a step may change in place. It shares the rest, which is nearly all of a state."""
     if isinstance(value, list):
-        return [_copied(each) if dataclasses.is_dataclass(each) else each for each in value]
+        # A list holds values of one kind, and may be as long as the run.
+        return list(map(_copied, value) if value and dataclasses.is_dataclass(value[0]) else value)
     if dataclasses.is_dataclass(value):
         return type(value)(**{name: _copied(field) for name, field in vars(value).items()})  # type: ignore[misc]
     return copy.copy(value) if isinstance(value, np.ndarray) else value

@@ -149,9 +149,9 @@ class Window:
 
     def goal(self, effort: Effort) -> float:
         """The error of ln Z to stop at."""
-        usual = min(
-            max(tuning.PAR_ERROR * math.sqrt(effort.cost_ratio), tuning.LEAST_ERROR), tuning.MOST_ERROR
-        )
+        # A slow window is not lengthened but replaced, and the next would double the cost.
+        cost_ratio = effort.cost_ratio * (1 + self.is_slow)
+        usual = min(max(tuning.PAR_ERROR * math.sqrt(cost_ratio), tuning.LEAST_ERROR), tuning.MOST_ERROR)
         growth = max(effort.num_evals / tuning.PATIENT_EVALS, 1) if self.is_slow else 1
         return effort.tolerance or min(
             (tuning.DIFFUSIVE_ERROR if self.is_diffusive else usual) * growth, tuning.GOOD_ERROR
