@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from nssbench.runners.many import run_many
     from nssbench.runners.named_targets import load_target
     from nssbench.runners.problem import problem
+    from nssbench.runners.scored.api import score
     from nssbench.store.runs import load_result
-    from nssbench.submissions.api import score
     from nssbench.targets.target import Modes, Target, Truth
 
 __all__ = [
@@ -64,7 +64,7 @@ _HOMES = {
     "plot_corner": "result",
     "run": "runners.api",
     "run_many": "runners.many",
-    "score": "submissions.api",
+    "score": "runners.scored.api",
     "torch_likelihood": "model.host",
 }
 

@@ -25,7 +25,6 @@ MAY_IMPORT = {
     "config": BASE | {"model", "store", "targets", "samplers"},
     "scoring": BASE | {"model", "store", "targets", "samplers", "config"},
     "runners": BASE | {"model", "store", "targets", "samplers", "certify", "scoring", "config"},
-    "submissions": BASE | {"model", "store", "targets", "samplers", "scoring", "config", "runners"},
     "bilby": BASE | {"model", "targets", "runners"},
     "cobaya": BASE | {"model", "targets", "runners"},
 }

@@ -28,9 +28,9 @@ from nssbench.errors import UsageError
 from nssbench.reports.tables.run_summary import summarise_run
 from nssbench.runners import jobs, outdated
 from nssbench.runners.loading import forget_targets
+from nssbench.runners.scored.api import score_each
+from nssbench.scoring.submissions.submission import OPTIONS
 from nssbench.store.runs import run_folders
-from nssbench.submissions.api import score_each
-from nssbench.submissions.submission import OPTIONS
 
 SCORES = Path("results/scores")
 OWN_KEYS = ("samples", *OPTIONS)

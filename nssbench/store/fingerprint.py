@@ -15,7 +15,7 @@ NO_PART_IN_RESULTS = ("cli", "presets", "reports")
 # These only score samples. An edit to one leaves a stored run's samples in use, and has them scored anew.
 ONLY_IN_SCORES = (
     *("runners/certifying.py", "scoring/certificates.py"),
-    *("certify/*", "submissions/*"),
+    *("certify/*", "scoring/submissions/*", "runners/scored/*"),
     *(f"scoring/{name}.py" for name in ("analysis", "molecules", "protocols", "scorer")),
     *(f"metrics/{name}.py" for name in ("distances", "modes", "particles", "predictive")),
     *("metrics/torsions.py", "metrics/transport.py"),

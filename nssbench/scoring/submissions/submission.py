@@ -8,11 +8,11 @@ import numpy as np
 
 from nssbench.errors import UsageError
 from nssbench.notices import Notice
-from nssbench.submissions.molecules import to_internal_coordinates
-from nssbench.submissions.options import Facts, ReadingOptions, pick
-from nssbench.submissions.reading.columns import listed, split_columns
-from nssbench.submissions.reading.sources import is_path, named_arrays, numbers
-from nssbench.submissions.reading.vocabulary import (
+from nssbench.scoring.submissions.molecules import to_internal_coordinates
+from nssbench.scoring.submissions.options import Facts, ReadingOptions, pick
+from nssbench.scoring.submissions.reading.columns import listed, split_columns
+from nssbench.scoring.submissions.reading.sources import is_path, named_arrays, numbers
+from nssbench.scoring.submissions.reading.vocabulary import (
     AT_REFERENCE,
     BURN_IN,
     CHAIN_STARTS,
@@ -23,8 +23,8 @@ from nssbench.submissions.reading.vocabulary import (
     WEIGHTS_SCALE,
     plain,
 )
-from nssbench.submissions.reading.weights import as_log_weights
-from nssbench.submissions.seed import Submission
+from nssbench.scoring.submissions.reading.weights import as_log_weights
+from nssbench.scoring.submissions.seed import Submission
 from nssbench.targets.molecules.molecule import Molecule
 from nssbench.targets.particles.system import Particles
 

@@ -12,7 +12,7 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 
 import nssbench
 from nssbench.errors import UsageError
-from nssbench.submissions.submission import read_submission
+from nssbench.scoring.submissions.submission import read_submission
 
 FILES = Path(__file__).parents[1] / "data/other_tools"
 NAMES = ["mu", "w[0,0]", "w[0,1]", "w[1,0]", "w[1,1]"]

@@ -9,15 +9,16 @@ from typing import Any
 
 from nssbench.errors import UsageError, unknown_name
 from nssbench.result import Result
+from nssbench.runners.environment import describe_environment
 from nssbench.runners.models import density_of
 from nssbench.runners.problem import TrainingProblem, given_target
+from nssbench.runners.scored.storing import describe_samples, store_run
+from nssbench.scoring.submissions.options import Facts, ReadingOptions, pick
+from nssbench.scoring.submissions.reading.files import existing_file
+from nssbench.scoring.submissions.reading.sources import is_path, is_result
+from nssbench.scoring.submissions.submission import OPTIONS, VECTORS, read_submission
+from nssbench.scoring.submissions.to_result import score_submission
 from nssbench.store.runs import Run
-from nssbench.submissions.options import Facts, ReadingOptions, pick
-from nssbench.submissions.reading.files import existing_file
-from nssbench.submissions.reading.sources import is_path, is_result
-from nssbench.submissions.storing import describe_samples, store_run
-from nssbench.submissions.submission import OPTIONS, VECTORS, read_submission
-from nssbench.submissions.to_result import score_submission
 from nssbench.targets.target import Target
 
 UNNAMED = "samples"
@@ -98,6 +99,8 @@ def score_each(
             result, scorer = score_submission(submission, target, density)
         except UsageError as error:
             raise UsageError(f"{source}: {error}" if is_path(source) else str(error)) from None
+        # The device that made the samples is not known.
+        result.environment = {"versions": describe_environment(density.precision)["versions"]}
         run, method = None, submission.facts.method
         if out is not None:
             # Samples with no method's name are seeds of one method only if they were given together.

@@ -13,10 +13,10 @@ import charset_normalizer
 import numpy as np
 
 from nssbench.errors import UsageError
-from nssbench.submissions.reading.endings import is_cut
-from nssbench.submissions.reading.header import Head, has_content, later_head, read_head
-from nssbench.submissions.reading.limits import check_size
-from nssbench.submissions.reading.tools import WarmUp
+from nssbench.scoring.submissions.reading.endings import is_cut
+from nssbench.scoring.submissions.reading.header import Head, has_content, later_head, read_head
+from nssbench.scoring.submissions.reading.limits import check_size
+from nssbench.scoring.submissions.reading.tools import WarmUp
 
 BLOCK_CHARACTERS = 2**23
 MAX_LINE_CHARACTERS = 2**25

@@ -15,8 +15,8 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
 from nssbench.errors import UsageError
-from nssbench.submissions.reading import limits, text
-from nssbench.submissions.submission import read_submission
+from nssbench.scoring.submissions.reading import limits, text
+from nssbench.scoring.submissions.submission import read_submission
 
 NAMES = ["x0", "x1"]
 JOINT = ["mu", "w[0,0]", "w[0,1]", "w[1,0]", "w[1,1]"]

@@ -7,7 +7,7 @@ import numpy as np
 
 from nssbench.errors import UsageError
 from nssbench.notices import Notice
-from nssbench.submissions.options import Facts, ReadingOptions
+from nssbench.scoring.submissions.options import Facts, ReadingOptions
 
 MIN_SAMPLES = 2
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from nssbench.errors import UsageError
 from nssbench.notices import Notice
-from nssbench.submissions.options import ReadingOptions
-from nssbench.submissions.reading.vocabulary import BOOKKEEPING, FIELDS, NEVER_COORDINATES, plain
+from nssbench.scoring.submissions.options import ReadingOptions
+from nssbench.scoring.submissions.reading.vocabulary import BOOKKEEPING, FIELDS, NEVER_COORDINATES, plain
 
 SHOWN_NAMES = 6
 NAME_THEM = (

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from nssbench.errors import MissingPackage, UsageError, first_line
-from nssbench.submissions.reading.limits import check_size
-from nssbench.submissions.reading.vocabulary import CHAIN_STARTS, FIELDS, WEIGHTS_SCALE, plain
+from nssbench.scoring.submissions.reading.limits import check_size
+from nssbench.scoring.submissions.reading.vocabulary import CHAIN_STARTS, FIELDS, WEIGHTS_SCALE, plain
 
 STAN_SETTING = re.compile(r"#\s*(?:num_)?(warmup|save_warmup|thin|method|algorithm)\s*=\s*(\w+)")
 # anesthetic keeps these beside the parameters.

@@ -8,7 +8,7 @@ from nssbench.errors import UsageError
 from nssbench.model.callbacks import as_numpy
 from nssbench.notices import Notice
 from nssbench.scoring.molecules import MIRRORED
-from nssbench.submissions.seed import Submission
+from nssbench.scoring.submissions.seed import Submission
 from nssbench.targets.molecules.isomers import to_counted_isomer
 from nssbench.targets.molecules.molecule import Molecule
 

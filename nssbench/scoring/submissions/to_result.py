@@ -12,14 +12,13 @@ from nssbench.errors import UsageError
 from nssbench.metrics.weights import kish_ess
 from nssbench.notices import Notice
 from nssbench.result import Result, Seconds
-from nssbench.runners.environment import describe_environment
 from nssbench.scoring.analysis import analyse
 from nssbench.scoring.bounds import score_claims, spot_check
 from nssbench.scoring.densities import Density
 from nssbench.scoring.molecules import MIRRORED
 from nssbench.scoring.protocols import check_protocols
 from nssbench.scoring.scorer import Scorer
-from nssbench.submissions.seed import Submission
+from nssbench.scoring.submissions.seed import Submission
 from nssbench.targets.target import Target
 
 ROWS_CHECKED_FOR_CORRELATION = 10_000
@@ -55,8 +54,6 @@ def score_submission(submission: Submission, target: Target, density: Density) -
     scorer = Scorer(target, density, submission.reading.costly_metrics, num_rows, submission.reading.protocol)
     analyse(result, scorer, is_run=False)
     result.seconds.analysis = time.perf_counter() - started
-    # The device that made the samples is not known.
-    result.environment = {"versions": describe_environment(density.precision)["versions"]}
     return result, scorer
 
 

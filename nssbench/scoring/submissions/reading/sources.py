@@ -8,9 +8,9 @@ import numpy as np
 
 from nssbench.errors import UsageError
 from nssbench.model.callbacks import as_numpy
-from nssbench.submissions.reading.files import existing_file, read_file
-from nssbench.submissions.reading.tools import from_frame, from_posterior
-from nssbench.submissions.reading.vocabulary import FIELDS, PER_SAMPLE, WEIGHTS_SCALE, plain
+from nssbench.scoring.submissions.reading.files import existing_file, read_file
+from nssbench.scoring.submissions.reading.tools import from_frame, from_posterior
+from nssbench.scoring.submissions.reading.vocabulary import FIELDS, PER_SAMPLE, WEIGHTS_SCALE, plain
 
 
 def is_path(source: Any) -> bool:

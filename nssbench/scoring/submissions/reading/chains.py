@@ -9,8 +9,8 @@ import numpy as np
 import yaml
 
 from nssbench.errors import UsageError, first_line
-from nssbench.submissions.reading.text import Table
-from nssbench.submissions.reading.vocabulary import BURN_IN, CHAIN_STARTS, WEIGHTS_SCALE
+from nssbench.scoring.submissions.reading.text import Table
+from nssbench.scoring.submissions.reading.vocabulary import BURN_IN, CHAIN_STARTS, WEIGHTS_SCALE
 
 # Cobaya's own columns. Each of the last two comes once in total, and once for each part.
 COBAYA_COLUMN = re.compile(r"(minuslogprior|chi2)(__.*)?")

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.lib import format as npy
 
 from nssbench.errors import UsageError, first_line
-from nssbench.submissions.reading import tools
-from nssbench.submissions.reading.chains import with_chain_conventions
-from nssbench.submissions.reading.limits import check_size
-from nssbench.submissions.reading.text import read_table
+from nssbench.scoring.submissions.reading import tools
+from nssbench.scoring.submissions.reading.chains import with_chain_conventions
+from nssbench.scoring.submissions.reading.limits import check_size
+from nssbench.scoring.submissions.reading.text import read_table
 
 REMEDY = "Save plain arrays of numbers with numpy.save, with numpy.savez or as CSV."
 OTHER_FORMATS = {

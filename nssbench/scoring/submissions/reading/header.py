@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from nssbench.errors import UsageError
 from nssbench.notices import Notice
-from nssbench.submissions.reading.vocabulary import plain
+from nssbench.scoring.submissions.reading.vocabulary import plain
 
 HEAD_LINES, TRIED_LINES, TRIED_CHARACTERS = 200, 20, 2000
 SPREADSHEET_ERROR = r"#(?:N/A|NV\b|NUM!|DIV/0!|VALUE!|NAME\?|REF!)"
