@@ -75,6 +75,7 @@ class Window:
         accepted, num_proposals: Each chain's accepted proposals, and the proposals that every chain has
             tried.
         crossings: The sweeps that began in the row's mode and ended in the column's.
+        may_walk: False once the emulator has failed in this window.
         reading: What all the moves say, or None if there are more to make.
     """
 
@@ -93,6 +94,7 @@ class Window:
     kept: list[Points] = field(default_factory=list)
     stride: int = 1
     num_offered: int = 0
+    may_walk: bool = True
     reading: Reading | None = None
 
     @classmethod
@@ -213,18 +215,18 @@ class Window:
 
         The emulator is fitted only in a window's first move, so that it cannot follow the chains that count.
         """
-        chains = self.chains
-        for _ in range(1 if self.own else tuning.POSTERIOR_FITS):
+        chains, emulator.num_moves = self.chains, emulator.num_moves + 1
+        for _ in range(self.may_walk if self.own else tuning.POSTERIOR_FITS):
             if not self.own:
                 emulator.positions = self.mixture.domain.fold(emulator.positions)
                 level = float(np.quantile(chains.points.log_likelihood, tuning.POSTERIOR_LEVEL))
                 emulator.fit(rng, mover.device.periods, chains.points, level, tuning.POSTERIOR_TRAINING_STEPS)
             chains, reached, is_accepted = walk(rng, mover, chains, length=tuning.POSTERIOR_WALK)
+            self.may_walk = emulator.acceptance >= tuning.USELESS_WALKS
             if emulator.acceptance >= tuning.POOR_WALKS:
                 break
-        has_failed = emulator.acceptance < tuning.USELESS_WALKS
-        emulator.num_moves, emulator.num_failures = emulator.num_moves + 1, emulator.num_failures + has_failed
-        if has_failed:
+        if not self.may_walk:
+            emulator.num_failures += 1
             return chains, None
         # A mode that the emulator knows poorly walks again, which costs far less than a real sweep.
         hits = is_accepted + self.accepted / max(self.num_proposals, 1)

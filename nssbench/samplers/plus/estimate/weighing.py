@@ -129,6 +129,10 @@ class Weighing:
     def anneal(self, rng: np.random.Generator, device: Device) -> None:
         self.before_annealing = self._close_window()
         self.min_windows = self.num_windows + 1
+        first, last = self.earlier[0], self.earlier[-1]
+        if last.error < tuning.GOOD_ERROR and last.value > first.value + tuning.NEGLIGIBLE_MASS:
+            # The early draws were far from the posterior, and paths would leave some of them where they are.
+            self.early_draws = self.before_annealing.chains.points.position
         self.window = AnnealedWindow.after(rng, device, self.before_annealing, self.early_draws)
 
     def go_back(self, rng: np.random.Generator, device: Device) -> None:
