@@ -323,6 +323,18 @@ def test_the_host_seldom_waits_for_the_device(name, most):
     assert 0 < nssbench.run(name, costly_metrics=False).diagnostics["device_calls"] <= most
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "settings", "seed"), [("sp500", {}, 300), ("student_mixture", {"dimension": 50}, 301)]
+)
+def test_chains_that_start_badly_or_lose_a_modes_mass_end_within_their_error(name, settings, seed):
+    target = nssbench.load_target(name, **settings)
+    run = nssbench.run(nssbench.Target(target.prior, target.log_likelihood, precision="float32"), seed=seed)
+    assert (
+        abs(run.log_z - target.truth.log_z) < 3 * math.hypot(run.log_z_error, target.truth.error or 0) < 0.15
+    )
+
+
 def rotated_wells():
     axes = np.float32(stats.ortho_group.rvs(DIMENSION, random_state=0))
 

@@ -145,9 +145,17 @@ class Window:
             self.reading and self.reading.autocorrelation * len(self.own) > tuning.MAX_RENEWAL_MOVES
         )
 
+    @property
+    def is_filling(self) -> bool:
+        """Whether a mode has gained so much since the last window that it may still lack more."""
+        assert self.reading
+        gains = self.reading.shares - self.earlier_shares
+        return bool(np.any(gains > np.maximum(self.earlier_shares, self.reading.log_z.error)))
+
     def has_settled(self, agrees: bool, num_evals: int) -> bool:
         """Whether the error holds, given whether the last window agrees. Slow chains add their drift."""
-        return (agrees and self.has_mixed) or (self.is_slow and num_evals > tuning.PATIENT_EVALS)
+        is_steady = agrees and self.has_mixed and not self.is_filling
+        return is_steady or (self.is_slow and num_evals > tuning.PATIENT_EVALS)
 
     def goal(self, effort: Effort) -> float:
         """The error of ln Z to stop at."""
