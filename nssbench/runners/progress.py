@@ -1,6 +1,7 @@
 """The line that shows how far a run from Python has come."""
 
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -8,6 +9,12 @@ from tqdm import tqdm
 
 # A run that ends sooner prints nothing.
 QUIET_SECONDS = 5.0
+
+
+class Bar(tqdm):
+    """A progress bar for code that may run in a worker, which would leak tqdm's lock between processes."""
+
+    _lock = threading.RLock()
 
 
 @contextmanager
@@ -23,7 +30,7 @@ def progress_line(
         log_seconds: The time between two showings in a log file.
     """
     is_watched = "ipykernel" in sys.modules or sys.stderr.isatty()
-    with tqdm(
+    with Bar(
         desc=name,
         total=max_evals,
         unit=" calls",

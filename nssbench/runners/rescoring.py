@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from nssbench.config import catalog
 from nssbench.config.catalog import Choice
@@ -25,6 +24,7 @@ from nssbench.runners.loading import label_of, load_once
 from nssbench.runners.models import density_of, start_of
 from nssbench.runners.named_targets import certified_once
 from nssbench.runners.outdated import Request
+from nssbench.runners.progress import Bar
 from nssbench.runners.stamps import Stamper
 from nssbench.scoring.analysis import analyse_again, floor_of
 from nssbench.scoring.densities import Density
@@ -59,7 +59,7 @@ def rescore_each(requests: Sequence[Request], is_lazy: bool = False) -> Outcome:
         is_lazy: Whether a run's model is checked only if its scores are out of date.
     """
     outcome, rescorers = Outcome([], {}), dict[str, _Rescorer]()
-    for request in tqdm(requests, "Checking scores", leave=False, disable=None, delay=2):
+    for request in Bar(requests, "Checking scores", leave=False, disable=None, delay=2):
         target, record = request.target, request.run.record
         key = digest([target.name, target.settings, record.kind, record.precision, record.chunk_size])
         try:

@@ -191,6 +191,8 @@ LEAST_SLOPE = 0.5
 # modes/hints.py
 # A hint may be this far from the nearest point that the prior allows, in the prior's interquartile ranges.
 HINT_SLACK = 1e-3
+# The scans for a hinted integer go so far to each side, in the same units, with so many points.
+HINT_REACHES, HINT_POINTS = (4, 0.04, 4e-4), 300
 
 # modes/clusters.py
 # Cells need not be the best ones, as those that touch are joined.

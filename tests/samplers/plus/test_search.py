@@ -14,6 +14,7 @@ from scipy import special, stats
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import nssbench
+from nssbench.samplers.plus.modes.hints import locate_hints
 from nssbench.samplers.plus.proposals.domain import Chart, Symmetry
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -223,6 +224,25 @@ def test_a_hint_adds_a_phase_that_nothing_else_would_find(settings):
 def test_a_bad_hint_is_refused(hint, message):
     with pytest.raises(nssbench.UsageError, match=rf"hints\[0\] .*{message}"):
         nssbench.run(far_phase()[0], hints=[hint])
+
+
+@pytest.mark.parametrize("prior", [stats.randint(1, 3001), stats.poisson(400), stats.binom(12, 0.5)])
+def test_any_integer_of_the_prior_can_be_hinted(prior):
+    target = nssbench.Target({"n": prior, "x": stats.norm(0, 1)}, lambda point: -(point["x"] ** 2))
+    hints = [{"n": n, "x": 0.3} for n in prior.ppf([0.0005, 0.123, 0.377, 0.81, 0.9995])]
+    seen = []
+    with pytest.MonkeyPatch.context() as patch:
+
+        def spy(device, *arguments):
+            positions = locate_hints(device, *arguments)
+            seen.extend(device.to_samples(positions))
+            return positions
+
+        patch.setattr("nssbench.samplers.plus.run.locate_hints", spy)
+        nssbench.run(target, hints=hints, max_evals=5000)
+    assert np.array(seen) == pytest.approx(np.array([list(hint.values()) for hint in hints]), abs=1e-4)
+    with pytest.raises(nssbench.UsageError, match="outside the prior"):
+        nssbench.run(target, hints=[{"n": -7, "x": 0.3}])
 
 
 def test_a_ridge_that_wraps_round_two_angles_is_one_mode():

@@ -1,5 +1,7 @@
 """Puts what the user knows, which is given in the prior's own coordinates, into those of the run."""
 
+import itertools
+
 import numpy as np
 
 from nssbench.errors import UsageError
@@ -11,41 +13,52 @@ from nssbench.samplers.plus.proposals.domain import Symmetry
 
 
 def locate_hints(device: Device, prior: Prior, hints: np.ndarray) -> np.ndarray:
-    """The position of each hint, by least squares on the map to samples. That needs no likelihood call."""
+    """The position of each hint. That needs no likelihood call but the one that checks it."""
     positions = np.zeros((len(hints), device.dimension))
-    if not len(hints):
-        return positions
-    from scipy.optimize import least_squares
-
-    samples, step = device.to_samples(prior.positions), np.finfo(device.dtype).eps ** 0.4
-    spread = np.subtract(*np.quantile(samples, [0.75, 0.25], axis=0))
-    spread = np.where(spread > 0, spread, 1)
+    samples = device.to_samples(prior.positions) if len(hints) else hints
     for number, hint in enumerate(hints):
-        units = spread + np.abs(hint - np.median(samples, axis=0))
-
-        def misses(rows: np.ndarray, hint: np.ndarray = hint, units: np.ndarray = units) -> np.ndarray:
-            return np.arcsinh((device.to_samples(np.atleast_2d(rows).astype(device.dtype)) - hint) / units)
-
-        def slopes(row: np.ndarray) -> np.ndarray:
-            steps = step * np.diag(device.scale)
-            return (misses(row + steps) - misses(row - steps)).T / (2 * step * device.scale)
-
-        nearest = prior.positions[np.abs(np.arcsinh((samples - hint) / units)).sum(axis=1).argmin()]
-        fit = least_squares(
-            lambda row: misses(row)[0],
-            nearest.astype(float),
-            slopes,
-            x_scale=device.scale,
-            gtol=1e-14,
-            xtol=1e-12,
-        )
-        positions[number] = fit.x
+        positions[number], miss = _invert(device, prior.positions, samples, hint)
         if not (
-            np.abs(fit.fun).max() < tuning.HINT_SLACK
-            and np.isfinite(device.evaluate(fit.x[None])[0].log_prior[0])
+            miss < tuning.HINT_SLACK and np.isfinite(device.evaluate(positions[[number]])[0].log_prior[0])
         ):
             raise UsageError(f"hints[{number}] lies outside the prior. Move it inside, or widen the prior.")
     return positions
+
+
+def _invert(
+    device: Device, positions: np.ndarray, samples: np.ndarray, hint: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Least squares on the map to samples, from the nearest of these. Returns a position and its miss."""
+    from scipy.optimize import least_squares
+
+    spread = np.subtract(*np.quantile(samples, [0.75, 0.25], axis=0))
+    units = np.where(spread > 0, spread, 1) + np.abs(hint - np.median(samples, axis=0))
+
+    def misses(rows: np.ndarray) -> np.ndarray:
+        return np.arcsinh((device.to_samples(np.atleast_2d(rows).astype(device.dtype)) - hint) / units)
+
+    def slopes(row: np.ndarray) -> np.ndarray:
+        steps = step * np.diag(device.scale)
+        return (misses(row + steps) - misses(row - steps)).T / (2 * step * device.scale)
+
+    def fitted(row: np.ndarray) -> tuple[np.ndarray, float]:
+        fit = least_squares(
+            lambda row: misses(row)[0], row, slopes, x_scale=device.scale, gtol=1e-14, xtol=1e-12
+        )
+        return fit.x, float(np.abs(fit.fun).max())
+
+    step = np.finfo(device.dtype).eps ** 0.4
+    row, miss = fitted(
+        positions[np.abs(np.arcsinh((samples - hint) / units)).sum(axis=1).argmin()].astype(float)
+    )
+    if miss < step:
+        return row, miss
+    # An integer has no slope, so each coordinate is scanned. Of equal misses, the first has the least move.
+    shares = np.outer(np.linspace(0, 1, tuning.HINT_POINTS), [1, -1]).ravel()
+    for reach, axis in itertools.product(tuning.HINT_REACHES, np.diag(device.scale)):
+        line = row + np.outer(reach * shares, axis)
+        row = line[np.nanargmin(np.square(misses(line)).sum(axis=1))]
+    return fitted(row)
 
 
 def locate_blocks(rng: np.random.Generator, device: Device, prior: Prior, blocks: np.ndarray) -> np.ndarray:
