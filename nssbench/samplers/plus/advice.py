@@ -25,7 +25,7 @@ class Adviser:
             self._has_decided = True
             if seconds / calls > tuning.SLOW_CALL_SECONDS:
                 logger.warning(
-                    f"The likelihood takes {1000 * seconds / calls:.2g} ms a call. "
+                    f"The likelihood takes {1000 * seconds / calls:,.0f} ms a call. "
                     "With costly=True this run would make far fewer calls."
                 )
         self._progress(evals)
