@@ -156,8 +156,9 @@ MAX_SWEEPS, SWEEP_NATS = 12, 0.5
 # at most so many strides.
 FIRST_STRIDE, MAX_LEAP = 0.05, 40.0
 # The zoom looks within these distances of a mode's centre, in its standard deviations. A phase off the centre
-# shows only in the first, close looks, so they have so many times the points.
-ZOOMS, CLOSE_LOOKS = 3 * np.cumprod([0.7] * 8 + [0.4] * 8), 3
+# shows only in the first looks, so they have more points. A search that saves calls thins the later ones.
+ZOOMS = 3 * np.cumprod([0.7] * 8 + [0.4] * 8)
+LOOKS, THRIFTY_LOOKS = np.repeat([3, 1], 8), np.repeat([3, 1, 1 / 4, 1 / 4], 4)
 
 # modes/scans.py
 # A scan starts with so many segments, each with so many points.
@@ -417,6 +418,8 @@ POSTERIOR_TRAINING_STEPS, POSTERIOR_LEVEL = 1500, 0.1
 POSTERIOR_FITS = 3
 # A walk in the posterior is this many times as long, as the chains must get to the ends of a valley.
 POSTERIOR_WALK = 5
+# A poor mixture is fitted again with up to so many emulated states of each chain, as the real ones are few.
+EMULATED_STATES = 30
 # A mode walks again until its chains have had so many acceptances each, and gets a real sweep if that fails.
 LEAST_RENEWALS = 0.4
 

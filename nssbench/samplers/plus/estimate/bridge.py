@@ -16,7 +16,7 @@ from nssbench.model.model import Points
 from nssbench.samplers.plus import tuning
 from nssbench.samplers.plus.controller import LogZ
 from nssbench.samplers.plus.device import Device
-from nssbench.samplers.plus.kernels.delayed import walk
+from nssbench.samplers.plus.kernels.delayed import emulated_draws, walk
 from nssbench.samplers.plus.kernels.moves import Chains, Mover, Pace, join
 from nssbench.samplers.plus.kernels.slice import POSTERIOR
 from nssbench.samplers.plus.modes.clusters import connected, renumbered
@@ -309,6 +309,10 @@ class Window:
         )
         kept = kept[:: -max(len(kept) // wanted, 1)]
         efficiency = min(1 / (self.reading.autocorrelation * len(kept)), 1)
+        is_poor = self.acceptance < tuning.POOR_ACCEPTANCE
+        if is_poor and device.emulator and self.may_walk and not self.pace.step_size:
+            count = min(wanted - len(kept), tuning.EMULATED_STATES)
+            kept += emulated_draws(rng, Mover(device, POSTERIOR, self.mixture), self.chains, count)
         shares = self.reading.shares
         to_heavier = np.sum(self.crossings * (shares[:, None] < tuning.TAIL_SHARE * shares), axis=1)
         is_tail = to_heavier > tuning.TAIL_EXITS * self.crossings.sum(axis=1)

@@ -8,9 +8,11 @@ import math
 
 import numpy as np
 
+from nssbench.model.model import Points
 from nssbench.samplers.plus import tuning
 from nssbench.samplers.plus.kernels.moves import Chains, Mover
 from nssbench.samplers.plus.kernels.slice import POSTERIOR
+from nssbench.samplers.plus.proposals.emulator import Emulator
 
 
 def walk(
@@ -27,12 +29,7 @@ def walk(
     assert emulator
     device = real.emulated(surrogate := emulator.surrogate(mover.level))
     guide, start = Mover(device, POSTERIOR, mover.mixture), device.evaluate(chains.points.position)[0]
-    end, hits, _ = guide.independence(
-        rng, chains._replace(points=start), length * tuning.WALK_PROPOSALS, num_roaming
-    )
-    for _ in range(1 + length * emulator.num_sweeps):
-        end, reached = guide.sweep(rng, end, device.dimension)
-    end, _, _ = guide.independence(rng, end, length * tuning.WALK_PROPOSALS, num_roaming)
+    end, hits, reached = _wander(rng, guide, chains._replace(points=start), emulator, num_roaming, length)
 
     points, is_nan = real.evaluate(end.points.position)
     gain = mover.level(points) - POSTERIOR(end.points) - (mover.level(chains.points) - POSTERIOR(start))
@@ -49,3 +46,29 @@ def walk(
         device_calls=device.counts["device_calls"] + 1,
     )
     return end._replace(points=points).where(is_accepted, chains), reached, is_accepted
+
+
+def emulated_draws(rng: np.random.Generator, mover: Mover, chains: Chains, count: int) -> list[Points]:
+    """So many more states of each chain, for no real call. They may shape a proposal, and weigh nothing."""
+    emulator, states = mover.device.emulator, []
+    assert emulator
+    guide = Mover(mover.device.emulated(emulator.surrogate(mover.level)), POSTERIOR, mover.mixture)
+    chains = chains._replace(points=guide.device.evaluate(chains.points.position)[0])
+    for _ in range(count):
+        chains, _, _ = _wander(rng, guide, chains, emulator, 0, 1)
+        states.append(chains.points)
+    mover.device.counts.update(
+        emulated_evals=guide.device.counts["likelihood_evals"],
+        device_calls=guide.device.counts["device_calls"],
+    )
+    return states
+
+
+def _wander(
+    rng: np.random.Generator, guide: Mover, chains: Chains, emulator: Emulator, num_roaming: int, length: int
+) -> tuple[Chains, np.ndarray, np.ndarray]:
+    """The chains after a walk on the emulator, their first acceptances, and the modes that they reached."""
+    chains, hits, _ = guide.independence(rng, chains, length * tuning.WALK_PROPOSALS, num_roaming)
+    for _ in range(1 + length * emulator.num_sweeps):
+        chains, reached = guide.sweep(rng, chains, guide.device.dimension)
+    return guide.independence(rng, chains, length * tuning.WALK_PROPOSALS, num_roaming)[0], hits, reached

@@ -57,7 +57,7 @@ def _step(device: Device, ends: Ends, strides: np.ndarray, axis: int) -> None:
 
 
 def zoom(
-    rng: np.random.Generator, device: Device, centres: np.ndarray, axes: np.ndarray, size: int
+    rng: np.random.Generator, device: Device, centres: np.ndarray, axes: np.ndarray, counts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Looks at ever narrower copies of some modes, each centred on the best quarter of the last.
 
@@ -65,8 +65,7 @@ def zoom(
         For each mode, the highest point that was seen, and the copy's width in each coordinate at that time.
     """
     factors, modes, tops, heights = tuning.ZOOMS / np.sqrt(device.dimension), np.arange(len(centres)), [], []
-    for look, factor in enumerate(factors):
-        count = size * (tuning.CLOSE_LOOKS if 2 * look < len(factors) else 1)
+    for factor, count in zip(factors, counts, strict=True):
         positions = centres[:, None] + rng.standard_normal((len(modes), count, device.dimension)) @ (
             factor * axes
         )

@@ -88,6 +88,10 @@ class Thrift(NamedTuple):
     ascent_evals: float = tuning.TRIAL_EVALS
     max_evals: float = math.inf
 
+    @property
+    def is_tight(self) -> bool:
+        return self.share < tuning.SCREENING_SHARE
+
 
 class Search(NamedTuple):
     """A search's settings.
@@ -293,11 +297,11 @@ class _Attempt:
             for mode in np.argsort(-shares, kind="stable")[: tuning.ZOOMED_MODES]
             if shares[mode] > shares.max() / 10
         ]
-        size = max(
-            self.device.size // len(modes), math.ceil(tuning.ZOOM_POINTS * self.search.thrift.share**0.5)
-        )
+        least = math.ceil(tuning.ZOOM_POINTS * self.search.thrift.share**0.5)
+        looks = tuning.THRIFTY_LOOKS if self.search.thrift.is_tight else tuning.LOOKS
+        counts = np.maximum(looks * max(self.device.size // len(modes), least), least).astype(int)
         self._climb(
-            *zoom(self.rng, self.device, mixture.means[modes], mixture.axes[modes], size), is_stopped=False
+            *zoom(self.rng, self.device, mixture.means[modes], mixture.axes[modes], counts), is_stopped=False
         )
         # No ascent from the prior is expected to reach a narrow phase.
         self.known.visits[mixture.size :] = np.inf
@@ -364,7 +368,7 @@ class _Attempt:
         """Climbs from so many draws of the prior. Returns how many ascents there should now be in all."""
         known, before = self.known, len(self.known.tops)
         starts = self.device.draw(self.rng, count)
-        if self.search.thrift.share < tuning.SCREENING_SHARE:
+        if self.search.thrift.is_tight:
             candidates = self.device.draw(self.rng, tuning.CANDIDATES_PER_ASCENT * count)
             self.num_screened += len(candidates)
             starts[count // 4 :] = known.strangest(candidates, count - count // 4)
