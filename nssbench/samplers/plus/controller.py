@@ -58,6 +58,7 @@ class Progress(NamedTuple):
         num_windows, min_windows: The windows so far, and the first that may be believed.
         may_anneal: Whether annealing is possible, and has not been tried.
         was_better: Whether annealing has had its trial, and the window before it did better.
+        is_steady: Whether the window is as precise as paths would be, and agrees with the one before.
     """
 
     shortfall: float
@@ -70,6 +71,7 @@ class Progress(NamedTuple):
     min_windows: int = 2
     may_anneal: bool = False
     was_better: bool = False
+    is_steady: bool = False
 
 
 class Summary(NamedTuple):
@@ -150,5 +152,5 @@ def _go_on(progress: Progress) -> Action:
     patience = (
         1 if progress.acceptance < tuning.HOPELESS_ACCEPTANCE else progress.min_windows + tuning.PATIENCE - 1
     )
-    is_stuck = progress.may_anneal and progress.is_diffusive and progress.num_windows > patience
-    return Action.ANNEAL if is_stuck else Action.REFIT
+    is_stuck = progress.is_diffusive and not progress.is_steady and progress.num_windows > patience
+    return Action.ANNEAL if is_stuck and progress.may_anneal else Action.REFIT

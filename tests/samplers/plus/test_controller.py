@@ -32,6 +32,7 @@ STUCK = Progress(math.inf, is_slow=True, is_diffusive=True, acceptance=0.1, may_
         (WEIGHING._replace(progress=Progress(2.0, is_slow=True)), Action.REFIT),
         (WEIGHING._replace(progress=STUCK), Action.REFIT),
         (WEIGHING._replace(progress=STUCK._replace(num_windows=4)), Action.ANNEAL),
+        (WEIGHING._replace(progress=STUCK._replace(num_windows=4, is_steady=True)), Action.REFIT),
         (WEIGHING._replace(progress=STUCK._replace(acceptance=0.0)), Action.ANNEAL),
         (WEIGHING._replace(progress=STUCK._replace(num_windows=4, may_anneal=False)), Action.REFIT),
         (WEIGHING._replace(progress=STUCK._replace(may_anneal=False), is_trial=True), Action.START),

@@ -51,8 +51,7 @@ class Weighing:
         """Whether the chains have mixed, and the last two windows agree."""
         if not (self.window.reading and self.num_windows >= self.min_windows):
             return False
-        agrees = self.earlier[-1].agrees_with(self.window.reading.log_z, tuning.WINDOW_AGREEMENT)
-        return self.window.has_settled(agrees, self.num_evals)
+        return self.window.has_settled(self._agrees(self.window.reading.log_z), self.num_evals)
 
     @property
     def log_z(self) -> LogZ | None:
@@ -110,6 +109,7 @@ class Weighing:
             self.min_windows,
             may_anneal and not plain,
             bool(is_rough and plain and plain.reading and plain.reading.log_z.error < tuning.GOOD_ERROR),
+            window.reading.log_z.error < tuning.PATH_ERROR and self._agrees(window.reading.log_z),
         )
 
     def move(self, rng: np.random.Generator, device: Device, hits: float) -> None:
@@ -150,6 +150,10 @@ class Weighing:
         if last and len(window.own) < (last.length if window.is_annealed == last.is_annealed else 1):
             return replace(self, window=last, earlier=self.earlier[:-1])
         return replace(self, window=replace(window, reading=window.read())) if window.own else self
+
+    def _agrees(self, log_z: LogZ) -> bool:
+        """Whether the window before gave the same."""
+        return bool(self.earlier) and self.earlier[-1].agrees_with(log_z, tuning.WINDOW_AGREEMENT)
 
     def _effort(self, tolerance: float | None) -> Effort:
         cost_ratio = self.num_evals / self.exploring_evals
