@@ -54,7 +54,6 @@ def codes(run):
 def brief_training():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tuning, "TRAINING_STEPS", 100)
-        patch.setattr(tuning, "POSTERIOR_TRAINING_STEPS", 300)
         yield
 
 
