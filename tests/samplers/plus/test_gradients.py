@@ -335,6 +335,13 @@ def test_chains_that_start_badly_or_lose_a_modes_mass_end_within_their_error(nam
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [2, 310])
+def test_rounding_between_close_particles_is_not_taken_for_a_step(seed):
+    run = nssbench.run("lj55", seed=seed, max_evals=6000, costly_metrics=False)
+    assert run.diagnostics["num_smooth"] == 162
+
+
 def rotated_wells():
     axes = np.float32(stats.ortho_group.rvs(DIMENSION, random_state=0))
 

@@ -85,7 +85,9 @@ def _test_lines(device: Device, starts: np.ndarray, steps: np.ndarray) -> tuple[
 
     def at(shares: np.ndarray) -> np.ndarray:
         points, slopes = device.differentiate(starts + shares[:, None] * steps)
+        # Where the density is steep, as between two close particles, the position's rounding counts most.
         size = np.abs(points.log_prior) + np.abs(points.log_likelihood)
+        size = size + np.abs(slopes * points.position).sum(axis=1)
         return np.array([shares, POSTERIOR(points), np.einsum("ij,ij->i", slopes, steps), size], float)
 
     def mismatch(left: np.ndarray, right: np.ndarray) -> np.ndarray:
