@@ -16,7 +16,7 @@ from nssbench.model.model import Points
 from nssbench.samplers.plus import tuning
 from nssbench.samplers.plus.controller import LogZ
 from nssbench.samplers.plus.device import Device
-from nssbench.samplers.plus.kernels.delayed import emulated_draws, walk
+from nssbench.samplers.plus.kernels.delayed import emulated_draws, fit_and_walk, posterior_walk, renew_stuck
 from nssbench.samplers.plus.kernels.moves import Chains, Mover, Pace, join
 from nssbench.samplers.plus.kernels.slice import POSTERIOR
 from nssbench.samplers.plus.modes.clusters import connected, renumbered
@@ -154,8 +154,8 @@ class Window:
 
     def has_settled(self, agrees: bool, num_evals: int) -> bool:
         """Whether the error holds, given whether the last window agrees. Slow chains add their drift."""
-        is_steady = agrees and self.has_mixed and not self.is_filling
-        return is_steady or (self.is_slow and num_evals > tuning.PATIENT_EVALS)
+        is_converged = agrees and self.has_mixed and not self.is_filling
+        return is_converged or (self.is_slow and num_evals > tuning.PATIENT_EVALS)
 
     def goal(self, effort: Effort) -> float:
         """The error of ln Z to stop at."""
@@ -224,33 +224,14 @@ class Window:
         The emulator is fitted only in a window's first move, so that it cannot follow the chains that count.
         """
         chains, emulator.num_moves = self.chains, emulator.num_moves + 1
-        for _ in range(self.may_walk if self.own else tuning.POSTERIOR_FITS):
-            if not self.own:
-                emulator.positions = self.mixture.domain.fold(emulator.positions)
-                level = float(np.quantile(chains.points.log_likelihood, tuning.POSTERIOR_LEVEL))
-                emulator.fit(rng, mover.device.periods, chains.points, level, tuning.POSTERIOR_TRAINING_STEPS)
-            chains, reached, is_accepted = walk(rng, mover, chains, length=tuning.POSTERIOR_WALK)
+        if self.may_walk or not self.own:
+            chains, reached, is_accepted = (posterior_walk if self.own else fit_and_walk)(rng, mover, chains)
             self.may_walk = emulator.acceptance >= tuning.USELESS_WALKS
-            if emulator.acceptance >= tuning.POOR_WALKS:
-                break
         if not self.may_walk:
             emulator.num_failures += 1
             return chains, None
-        # A mode that the emulator knows poorly walks again, which costs far less than a real sweep.
         hits = is_accepted + self.accepted / max(self.num_proposals, 1)
-        for attempt in range(1, tuning.MAX_ATTEMPTS + 1):
-            is_stuck = self.mixture.tally(chains.mode, hits - tuning.LEAST_RENEWALS) < 0
-            is_stuck &= self.earlier_shares > tuning.LIGHT_SHARE
-            if not len(rows := np.flatnonzero(is_stuck[chains.mode])):
-                break
-            if attempt < tuning.MAX_ATTEMPTS:
-                moved, _, is_accepted = walk(rng, mover, chains.take(rows), length=tuning.POSTERIOR_WALK)
-                hits[rows] += is_accepted
-            else:
-                moved, reached[rows] = mover.sweep(rng, chains.take(rows), mover.device.dimension)
-                emulator.remember(moved.points)
-            chains = chains.with_rows(rows, moved)
-        return chains, reached
+        return renew_stuck(rng, mover, chains, reached, hits, self.earlier_shares > tuning.LIGHT_SHARE)
 
     def restarted(self, shares: np.ndarray, length: int) -> Self:
         """A window that has the same chains, and has made no move."""

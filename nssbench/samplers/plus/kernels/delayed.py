@@ -14,16 +14,16 @@ from nssbench.samplers.plus.kernels.moves import Chains, Mover
 from nssbench.samplers.plus.kernels.slice import POSTERIOR
 from nssbench.samplers.plus.proposals.emulator import Emulator
 
+# The chains, the mode that each one's last sweep ended in, and which walks were accepted.
+Walked = tuple[Chains, np.ndarray, np.ndarray]
+
 
 def walk(
     rng: np.random.Generator, mover: Mover, chains: Chains, num_roaming: int = 0, length: int = 1
-) -> tuple[Chains, np.ndarray, np.ndarray]:
+) -> Walked:
     """Moves each chain for one real call. The first `num_roaming` may change their mode.
 
     The walk is `length` times as long as usual.
-
-    Returns:
-        The chains, the mode that each one's last sweep ended in, and which walks were accepted.
     """
     real, emulator = mover.device, mover.device.emulator
     assert emulator
@@ -46,6 +46,54 @@ def walk(
         device_calls=device.counts["device_calls"] + 1,
     )
     return end._replace(points=points).where(is_accepted, chains), reached, is_accepted
+
+
+def posterior_walk(rng: np.random.Generator, mover: Mover, chains: Chains) -> Walked:
+    """The longer walk of chains whose draws count."""
+    return walk(rng, mover, chains, length=tuning.POSTERIOR_WALK)
+
+
+def fit_and_walk(rng: np.random.Generator, mover: Mover, chains: Chains) -> Walked:
+    """Fits the emulator about posterior chains and walks them, again and again while few walks pass."""
+    emulator = mover.device.emulator
+    assert emulator
+    for _ in range(tuning.POSTERIOR_FITS):
+        emulator.positions = mover.mixture.domain.fold(emulator.positions)
+        level = float(np.quantile(chains.points.log_likelihood, tuning.POSTERIOR_LEVEL))
+        emulator.fit(rng, mover.device.periods, chains.points, level, tuning.POSTERIOR_TRAINING_STEPS)
+        chains, reached, is_accepted = posterior_walk(rng, mover, chains)
+        if emulator.acceptance >= tuning.POOR_WALKS:
+            break
+    return chains, reached, is_accepted
+
+
+def renew_stuck(
+    rng: np.random.Generator,
+    mover: Mover,
+    chains: Chains,
+    reached: np.ndarray,
+    hits: np.ndarray,
+    is_heavy: np.ndarray,
+) -> tuple[Chains, np.ndarray]:
+    """Walks again in each heavy mode whose chains have had few `hits`, and at last sweeps it with real calls.
+
+    Returns:
+        The chains, and `reached` as the sweeps have changed it.
+    """
+    emulator = mover.device.emulator
+    assert emulator
+    for attempt in range(1, tuning.MAX_ATTEMPTS + 1):
+        is_stuck = is_heavy & (mover.mixture.tally(chains.mode, hits - tuning.LEAST_RENEWALS) < 0)
+        if not len(rows := np.flatnonzero(is_stuck[chains.mode])):
+            break
+        if attempt < tuning.MAX_ATTEMPTS:
+            moved, _, is_accepted = posterior_walk(rng, mover, chains.take(rows))
+            hits[rows] += is_accepted
+        else:
+            moved, reached[rows] = mover.sweep(rng, chains.take(rows), mover.device.dimension)
+            emulator.remember(moved.points)
+        chains = chains.with_rows(rows, moved)
+    return chains, reached
 
 
 def emulated_draws(rng: np.random.Generator, mover: Mover, chains: Chains, count: int) -> list[Points]:
