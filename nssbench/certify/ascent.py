@@ -11,6 +11,7 @@ from nssbench.certify.bases import Student
 from nssbench.certify.component import Component
 from nssbench.certify.density import Density
 from nssbench.certify.mixture import Mixture
+from nssbench.certify.variational import fit_gaussian
 
 Points = tuple[np.ndarray, np.ndarray]
 """Positions, and their log posteriors."""
@@ -21,6 +22,8 @@ LEAST_RISE = 1e-3
 # In nats. The mixture misses a point where the posterior is this far above it.
 MISSED = 2.5
 NEGLIGIBLE_MASS = 1e-5
+# In nats a dimension. Draws at a peak's own curvature are taken to miss at most so much of its mode's mass.
+SHORTFALL = 0.5
 MAX_PEAKS, MAX_COMPONENTS, DRAWS_A_PEAK = 150, 128, 512
 
 
@@ -108,25 +111,43 @@ def with_peaks(
     log_masses, first_log_z, log_missed = np.log(mixture.weights) + log_z, log_z, -np.inf
     is_open = reach.misses(height, height - mixture.log_density(x) - log_z)
     for component in separate_peaks(density, x, height, is_open, scale):
-        # Heavy tails make this count a mode that is far from Gaussian.
-        draws = component.draw(rng, DRAWS_A_PEAK)
-        values = density.log_posterior(draws)
-        is_missed = reach.misses(values, values - mixture.log_density(draws) - log_z)
-        if not is_missed.any():
-            continue
-        log_weights = (values - component.log_density(draws))[is_missed]
-        log_mass = special.logsumexp(log_weights) - np.log(DRAWS_A_PEAK)
-        if not log_mass > log_z + np.log(NEGLIGIBLE_MASS):
+        least = log_z + np.log(NEGLIGIBLE_MASS)
+        draws, log_weights = _missed_draws(rng, density, component, mixture, log_z, reach)
+        # In many dimensions a mode's mass lies far from its peak, whose curvature then says little of it.
+        if density.has_gradient and 0 < least - _log_total(log_weights) < SHORTFALL * density.dimension:
+            component = fit_gaussian(rng, density, component)
+            draws, log_weights = _missed_draws(rng, density, component, mixture, log_z, reach)
+        if not (log_mass := _log_total(log_weights)) > least:
             continue
         log_missed = np.logaddexp(log_missed, log_mass)
         if len(mixture) < MAX_COMPONENTS:
-            base, _ = Student.fit(component.residuals(draws[is_missed])[0], special.softmax(log_weights))
+            base, _ = Student.fit(component.residuals(draws)[0], special.softmax(log_weights))
             log_masses = np.append(log_masses, log_mass)
             log_z = special.logsumexp(log_masses)
             components = (*mixture.components, replace(component, base=base))
             mixture = Mixture(components, np.maximum(np.exp(log_masses - log_z), 1e-200))
             is_open &= reach.misses(height, height - mixture.log_density(x) - log_z)
     return mixture, float(special.expit(log_missed - first_log_z))
+
+
+def _missed_draws(
+    rng: np.random.Generator,
+    density: Density,
+    component: Component,
+    mixture: Mixture,
+    log_z: float,
+    reach: Reach,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The component's draws that a tempering from the mixture misses, and the log of each one's mass."""
+    # Heavy tails make this count a mode that is far from Gaussian.
+    draws = component.draw(rng, DRAWS_A_PEAK)
+    values = density.log_posterior(draws)
+    is_missed = reach.misses(values, values - mixture.log_density(draws) - log_z)
+    return draws[is_missed], (values - component.log_density(draws))[is_missed] - np.log(DRAWS_A_PEAK)
+
+
+def _log_total(log_masses: np.ndarray) -> float:
+    return float(np.logaddexp.reduce(log_masses, initial=-np.inf))
 
 
 def laplace(density: Density, peak: np.ndarray, scale: np.ndarray) -> Component:

@@ -145,3 +145,17 @@ def test_gradients_give_a_covariance_that_the_draws_are_too_few_for():
         fitted = variational.with_gaussians(rng, density, rough, x)
     before, after = (np.mean(exact.logpdf(fresh) - each.log_density(fresh)) for each in (rough, fitted))
     assert before > 20 and after < 0.5
+
+
+def test_a_mode_counts_even_if_the_curvature_at_its_peak_hides_its_mass():
+    """Draws at the curvature of φ⁴'s peak find e⁻¹⁹ of its mode, which holds half of Z by symmetry."""
+    target, rng = nssbench.load_target("phi4"), np.random.default_rng(0)
+    with density_of(target) as density:
+        scale = np.ones(density.dimension)
+        peaks = ascent.ascend(density, np.array([scale, -scale]), scale)
+        known = variational.fit_gaussian(rng, density, ascent.laplace(density, peaks[0][0], scale))
+        reach = ascent.Reach(gap=50.0, height=np.inf)
+        mixture, _ = ascent.with_peaks(
+            rng, density, Mixture((known,), np.ones(1)), target.truth.log_z - np.log(2), peaks, scale, reach
+        )
+    assert [np.sign(each.centre.mean()) for each in mixture.components] == [1, -1]
