@@ -1,4 +1,4 @@
-summary: Every table and figure on the real data, with costly cells reduced and marked; 11 minutes on two cores
+summary: Every table and figure on the real data, with costly cells reduced and marked
 # Rules apply in order to the cells that `where` matches. `scale` multiplies the population sizes.
 # Within a table and a target, every sampler is reduced alike. With no seeds, a cell is not run.
 rules:
@@ -10,7 +10,7 @@ rules:
   - where: {study: [gp]}
     set: {seeds: 1}
   - where: {study: [gp], target: [gp_mauna_loa]}
-    scale: 0.2
+    scale: 0.15
   - where: {study: [gp], sampler: [nuts]}
     scale: 0.2
     set: {sampler.num_warmup: 200}
@@ -23,6 +23,8 @@ rules:
 
   - where: {study: [overhead]}
     set: {seeds: 2}
+  - where: {study: [overhead], target: [mog20_dominant]}
+    set: {seeds: 1}
 
   - where: {tag: [ours], target: [funnel]}
     set: {seeds: 2}
@@ -40,14 +42,12 @@ rules:
   - where: {study: [ablation_mcmc_steps], sampler: [smc_hmc], sampler.num_steps: [1, 10]}
     set: {seeds: 5}
 
-  - where: {study: [scaling], target: [gp_airline], sampler.num_live: [500, 1000], sampler.num_delete: [250, 500, 900]}
+  - where: {study: [scaling], target: [gp_airline], sampler.num_live: [200, 500]}
     set: {seeds: 1}
-  - where: {study: [scaling], tag: [batch], target: [gp_airline], sampler.num_delete: [250]}
-    set: {seeds: 0}
   - where: {study: [scaling], target: [german_credit], sampler.num_live: [200, 1000], sampler.num_delete: [100, 500, 900]}
     set: {seeds: 1}
 
-  - where: {study: [evidence-different-samplers], target.dimension: [2, 10, 30], target.alpha: [0.5]}
+  - where: {study: [evidence-different-samplers], target.dimension: [2, 30], target.alpha: [0.5]}
     scale: 0.2
     set: {seeds: 1, sampler.steps_per_dimension: 3}
 
