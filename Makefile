@@ -4,7 +4,7 @@ OUT =
 PART =
 OVERRIDES =
 CUDA =
-PYTHON = python3 python3.14 python3.13 python3.12 python3.11 python
+PYTHON = python3 python3.15 python3.14 python3.13 python3.12 python3.11 python
 
 # Recipes read these from the environment, so that any character in them stays text.
 override PROFILE := $(value PROFILE)

@@ -27,6 +27,8 @@ from nssbench.store.studies import Cell, CellPlan, Manifest, Study
 ROOT = Path(__file__).parents[2]
 REAL = json.loads((ROOT / "tests/data/run_v1/run.json").read_bytes())
 PUBLISH = runpy.run_path(str(ROOT / "scripts/publish.py"))
+REFUSAL = "planned_evals=1000000 is too few for this sampler in 60 dimensions."
+SPENT = "planned_evals=1000000 was too few, so the result is partial."
 
 
 def record(plan, seed, miss, **changes):
@@ -94,6 +96,8 @@ def test_a_cell_that_overruns_its_plan_counts_at_the_calls_that_it_took():
     [
         (cell("nss", 10**6, [0.0] * 3, status="failed", warnings=["Lost."]), Outcome.FAILED, False),
         (cell("nss", 10**6, [0.0] * 3, log_z=None), Outcome.FAILED, False),
+        (cell("nss", 10**6, [0.0] * 3, status="failed", warnings=[REFUSAL]), Outcome.SHORT, False),
+        (cell("nss", 10**6, [0.0] * 3, status="budget", warnings=[SPENT]), Outcome.SHORT, False),
         (cell("nss", 10**6, [0.0] * 3, status="budget", max_seconds=1200), Outcome.STOPPED, True),
         (cell("nss", 10**6, [], seeds=0), Outcome.SPARED, True),
         (cell("nss", 10**6, [0.0] * 2), Outcome.PENDING, True),

@@ -12,6 +12,7 @@ from scipy import stats
 import nssbench
 from nssbench.config.components import load_sampler
 from nssbench.errors import CannotPlan
+from nssbench.reports.board.standings import TOO_FEW
 from nssbench.samplers.kernels.pace import Pace
 from nssbench.samplers.planning import MIN_SHARE, Planned, likely_depth
 
@@ -76,8 +77,9 @@ def test_a_guard_still_cuts_a_plan_short_and_its_checkpoint_goes_on(tmp_path):
 
 @pytest.mark.parametrize("name", [*POPULATIONS, "ns_gmc", "parallel_tempering"])
 def test_too_few_calls_are_refused_before_any_is_made(name, compilations):
-    with pytest.raises(CannotPlan, match=r"planned_evals=300 is too few .* needs at least [\d,]+"):
+    with pytest.raises(CannotPlan, match=r"planned_evals=300 is too few .* needs at least [\d,]+") as refusal:
         nssbench.run(TARGET, name, planned_evals=300)
+    assert TOO_FEW.search(str(refusal.value))
     assert "Draw" not in compilations
 
 

@@ -136,6 +136,7 @@ def _on_training(board: Sequence[Standings]) -> str:
 def _on_cells(board: Sequence[Standings]) -> str:
     counts = Counter(entrant.outcome for entrant in entrants_of(board))
     others = {
+        "given too few calls": counts[Outcome.SHORT],
         "failed": counts[Outcome.FAILED],
         "too costly": counts[Outcome.STOPPED] + counts[Outcome.SPARED],
         "not run yet": counts[Outcome.PENDING],

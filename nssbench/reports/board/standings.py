@@ -2,6 +2,7 @@
 
 import enum
 import math
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +14,7 @@ from nssbench.reports.groups import file_name, grouped, setting_key, with_detail
 from nssbench.reports.presets import presets
 from nssbench.reports.tables import columns as c
 from nssbench.reports.tables.rows import Row, cell_row
+from nssbench.store.records import RunRecord
 from nssbench.store.runs import Run
 from nssbench.store.studies import Cell, Study
 
@@ -31,6 +33,8 @@ CALLS = c.EVALS._replace(heading="Calls", show=show_roughly)
 # A target shows the first of these that its runs have.
 DISTANCES = (c.RAMACHANDRAN_KL, c.ALIGNED_W2, c.EXACT_W2)
 COLUMNS = (ERROR, CALLS, *DISTANCES, c.ENERGY_W2, c.ELBO, c.TOTAL_TIME)
+# How a sampler refuses its plan, or says that the plan ran out before it had an estimate.
+TOO_FEW = re.compile(r"planned_evals=\d+ (is|was) too few")
 SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -38,10 +42,15 @@ class Outcome(enum.StrEnum):
     """What came of a cell. Only a finished one is ranked, as its other seeds would flatter any other."""
 
     FINISHED = "Finished"
+    SHORT = "The budget is too small"
     FAILED = "Failed"
     STOPPED = "Too costly, and stopped"
     SPARED = "Too costly, and not started"
     PENDING = "Not run yet"
+
+
+# These count against a sampler. The others say only what its machine could afford.
+TRIED = (Outcome.FINISHED, Outcome.SHORT, Outcome.FAILED)
 
 
 @dataclass(eq=False)
@@ -71,27 +80,24 @@ class Entrant:
     @cached_property
     def outcome(self) -> Outcome:
         """Whether it is ranked, and if not, why."""
-        records = [run.record for run in self.cell.runs]
         if not self.cell.plan.folders:
             return Outcome.SPARED
-        if any(record.status == "budget" for record in records):
-            return Outcome.STOPPED
-        if any(ERROR.read(record) is None for record in records):
-            return Outcome.FAILED
-        return Outcome.FINISHED if len(records) == len(self.cell.plan.folders) else Outcome.PENDING
+        outcomes = {_outcome_of(run.record) for run in self.cell.runs}
+        outcomes |= {Outcome.PENDING} if len(self.cell.runs) < len(self.cell.plan.folders) else set()
+        worst_first = (Outcome.FAILED, Outcome.SHORT, Outcome.STOPPED, Outcome.PENDING, Outcome.FINISHED)
+        return min(outcomes, key=worst_first.index)
 
     @property
     def cause(self) -> str:
         """What its records say of why it is not ranked."""
-        records = [run.record for run in self.cell.runs]
+        lost = [run.record for run in self.cell.runs if _outcome_of(run.record) is self.outcome]
         if self.outcome is Outcome.STOPPED:
-            seconds = next(record.max_seconds for record in records if record.status == "budget")
+            seconds = lost[0].max_seconds
             return f"A seed reached its limit{f' of {seconds / 60:.3g} minutes' if seconds else ''}."
+        count = f"{len(lost)} of {len(self.cell.runs)} seeds."
         if self.outcome is Outcome.FAILED:
-            lost = [record for record in records if ERROR.read(record) is None]
-            said = " ".join(lost[0].warnings) or lost[0].error or "There is no ln Z, or no true one."
-            return f"{len(lost)} of {len(records)} seeds. {said}"
-        return ""
+            return f"{count} {_complaint(lost[0]) or 'There is no ln Z, or no true one.'}"
+        return count * (self.outcome is Outcome.SHORT)
 
     def value(self, column: c.Column) -> float:
         """Returns its mean in a column, or NaN."""
@@ -100,7 +106,7 @@ class Entrant:
     @property
     def cost(self) -> float:
         """The calls that it was given, or those that it took if more. It is infinite if unknown."""
-        taken = self.value(CALLS) if self.outcome in (Outcome.FINISHED, Outcome.FAILED) else math.nan
+        taken = self.value(CALLS) if self.outcome in TRIED else math.nan
         known = [calls for calls in (self.cell.plan.planned_evals, taken) if calls and not math.isnan(calls)]
         return max(known, default=math.inf)
 
@@ -158,12 +164,11 @@ class Standings:
         return next((d for d in DISTANCES if any(d.key in each.row.values for each in self.entrants)), None)
 
     def contestants(self, budget: float) -> list[Entrant]:
-        """Returns each sampler's costliest cell within the budget that ran to its end, or failed.
+        """Returns each sampler's costliest cell within the budget that no limit of time cut short.
 
         To take its best cell would reward a sampler for having had more tries.
         """
-        tried = (Outcome.FINISHED, Outcome.FAILED)
-        within = [each for each in self.entrants if each.cost <= budget and each.outcome in tried]
+        within = [each for each in self.entrants if each.cost <= budget and each.outcome in TRIED]
         return [max(same, key=lambda each: each.cost) for same in by_sampler(within).values()]
 
     def ranking(self, budget: float) -> list[Entrant]:
@@ -178,6 +183,18 @@ class Standings:
         """Returns whether the leader is ahead of every rival by more than chance."""
         leader = self.leader(budget)
         return bool(leader and all(each.is_behind(leader) for each in self.ranking(budget)[1:]))
+
+
+def _outcome_of(record: RunRecord) -> Outcome:
+    if record.status != "ok" and TOO_FEW.search(_complaint(record)):
+        return Outcome.SHORT
+    if record.status == "budget":
+        return Outcome.STOPPED
+    return Outcome.FAILED if ERROR.read(record) is None else Outcome.FINISHED
+
+
+def _complaint(record: RunRecord) -> str:
+    return " ".join(record.warnings) or record.error or ""
 
 
 def standings_of(studies: Iterable[Study]) -> list[Standings]:
