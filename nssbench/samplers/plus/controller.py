@@ -59,6 +59,7 @@ class Progress(NamedTuple):
         may_anneal: Whether annealing is possible, and has not been tried.
         was_better: Whether annealing has had its trial, and the window before it did better.
         is_steady: Whether the window is as precise as paths would be, and agrees with the one before.
+        is_bridged: Whether the window gives any estimate.
     """
 
     shortfall: float
@@ -72,6 +73,7 @@ class Progress(NamedTuple):
     may_anneal: bool = False
     was_better: bool = False
     is_steady: bool = False
+    is_bridged: bool = True
 
 
 class Summary(NamedTuple):
@@ -84,12 +86,14 @@ class Summary(NamedTuple):
         is_trial: Whether the first stage only suits a simple posterior.
         is_last: Whether no other pass may follow.
         explored: The first stage's estimate, once it has ended.
+        has_given_up: Whether it has ended short of the posterior, as an ascent into a funnel does.
         has_weak_hierarchy: Whether the data leave room for the neck of a funnel.
         is_searched, has_modes: Whether the search is over, and has given modes to weigh.
         progress: The last stage's, or None within a window.
         estimate: The best from the last stage of any pass, if one is of use.
         is_confirmed: Whether that has settled, or another pass repeats it.
         is_unresolved: Whether the posterior is narrower than the run's precision resolves.
+        is_tight: Whether the plan leaves no room for a trial that fails late.
         must_spend: Whether the run goes on until its planned calls are used up.
     """
 
@@ -99,6 +103,7 @@ class Summary(NamedTuple):
     is_trial: bool = False
     is_last: bool = False
     explored: LogZ | None = None
+    has_given_up: bool = False
     has_weak_hierarchy: bool = False
     is_searched: bool = False
     has_modes: bool = False
@@ -106,6 +111,7 @@ class Summary(NamedTuple):
     estimate: LogZ | None = None
     is_confirmed: bool = False
     is_unresolved: bool = False
+    is_tight: bool = False
     must_spend: bool = False
 
 
@@ -119,28 +125,32 @@ def decide(summary: Summary) -> Action:
         return Action.EXPLORE
     if summary.has_weak_hierarchy:
         return Action.RECAST
+    if summary.is_tight and summary.has_given_up:
+        return Action.START
     if summary.refines and math.isfinite(summary.explored.value) and not summary.is_searched:
         return Action.SEARCH
     if not summary.has_modes:
         return Action.STOP if summary.is_last else Action.START
     if not (progress := summary.progress):
         return Action.MOVE
+    if summary.is_trial and not summary.is_last and _has_failed(summary, progress):
+        return Action.START
     if summary.is_unresolved:
         return Action.STOP
-    if (
-        summary.is_trial
-        and not summary.is_last
-        and progress.is_diffusive
-        and progress.num_windows >= progress.min_windows
-        and not progress.may_anneal
-    ):
-        return Action.START
     if progress.shortfall > 1 and not progress.is_out_of_reach:
         return _go_on(progress)
     is_complete = summary.estimate and not summary.explored.excess(summary.estimate)
     if not (summary.is_last or (is_complete and summary.is_confirmed)):
         return Action.START
     return _go_on(progress._replace(shortfall=math.inf)) if summary.must_spend else Action.STOP
+
+
+def _has_failed(summary: Summary, progress: Progress) -> bool:
+    """Whether a trial's windows show that its posterior is not simple."""
+    # A peak that is too narrow to resolve may be a funnel's neck. A tight plan cannot wait for more windows.
+    if summary.is_unresolved or (summary.is_tight and not progress.is_bridged):
+        return True
+    return progress.is_diffusive and progress.num_windows >= progress.min_windows and not progress.may_anneal
 
 
 def _go_on(progress: Progress) -> Action:

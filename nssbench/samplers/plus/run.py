@@ -184,6 +184,7 @@ class Run:
             is_trial=explorer.is_trial,
             is_last=bool(num_full >= settings.max_passes or is_stranded or is_crowded or is_late),
             explored=explored[1] if current.explored and (explored := best_explored(state.passes)) else None,
+            has_given_up=explorer.has_given_up,
             has_weak_hierarchy=bool(current.weak_parts),
             is_searched=bool(findings),
             has_modes=bool(weighing),
@@ -191,6 +192,7 @@ class Run:
             estimate=best.estimate if best else None,
             is_confirmed=bool(best and is_confirmed(state.passes, best)),
             is_unresolved=bool(weighing and weighing.is_unresolved),
+            is_tight=settings.is_tight(dimension),
             must_spend=bool(settings.planned_evals and not settings.tolerance),
         )
 
@@ -263,8 +265,9 @@ class Run:
             and device.dimension <= tuning.MAX_DIMENSION_FOR_DETAIL
         ):
             explorer = LaplaceExplorer.start(device, prior)
-        elif is_smooth.sum() > tuning.MAX_DIMENSION_FOR_SLICES:
-            explorer = TemperedExplorer.start(rng, device, rounds)
+        elif settings.tempers(int(is_smooth.sum())):
+            max_evals = settings.allowance(tuning.TEMPERING_SHARE, spent)
+            explorer = TemperedExplorer.start(rng, device, rounds, max_evals)
         else:
             explorer = (EmulatedExplorer if settings.costly else NestedExplorer).start(
                 rng, device, prior, state.sizes, settings.termination, rounds, settings.jumps
@@ -274,7 +277,8 @@ class Run:
     def _explore(self, rng: np.random.Generator, device: Device, current: Pass) -> None:
         explorer = current.explorer
         explorer.step(rng, device)
-        is_late = device.counts["likelihood_evals"] > self.settings.allowance(tuning.EXPLORING_SHARE)
+        deadline = self.settings.allowance(tuning.EXPLORING_SHARE, current.first_evals)
+        is_late = device.counts["likelihood_evals"] > deadline
         if explorer.is_done or is_late:
             current.explored = explorer.log_z()
             if math.isfinite(current.explored.value) and not (explorer.is_trial or is_late):

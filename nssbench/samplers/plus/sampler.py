@@ -57,8 +57,9 @@ class NSSPlus(Settings):
             )
         if not self.refine:
             raise UsageError("planned_evals needs refine=true, as the last stage is what uses up the plan.")
-        is_tight = evals < tuning.TIGHT_PLAN * size and not self._may_temper(model)
-        return self.model_copy(update={"planned_evals": evals, "costly": self.costly or is_tight})
+        plan = self.model_copy(update={"planned_evals": evals})
+        emulates = plan.is_tight(model.dimension) and not plan._may_temper(model)
+        return plan.model_copy(update={"costly": self.costly or emulates})
 
     def forewarnings(self, model: Model) -> list[Notice]:
         return [] if self._may_temper(model) else check_cloud_size("num_live", self.num_live, model.dimension)
@@ -130,9 +131,4 @@ class NSSPlus(Settings):
         return control._replace(max_evals=min(control.max_evals, self.allowance(1) - margin))
 
     def _may_temper(self, model: Model) -> bool:
-        return (
-            self.gradients
-            and self.refine
-            and model.dimension > tuning.MAX_DIMENSION_FOR_SLICES
-            and has_gradient(model)
-        )
+        return self.gradients and self.refine and self.tempers(model.dimension) and has_gradient(model)

@@ -62,9 +62,18 @@ class Settings(Sampler):
         """The error of ln Z to stop at, if that does not depend on the run."""
         return self.tolerance or (tuning.COSTLY_TOLERANCE if self.costly else None)
 
-    def allowance(self, share: float) -> float:
-        """That share of the planned calls, which is infinite without a plan."""
-        return share * (self.planned_evals or math.inf)
+    def allowance(self, share: float, spent: int = 0) -> float:
+        """The count of calls at which that share of what `spent` leaves is gone, or infinity."""
+        return spent + share * ((self.planned_evals or math.inf) - spent)
+
+    def is_tight(self, dimension: int) -> bool:
+        """Whether the plan is too small for a usual nested run."""
+        return self.allowance(1) < tuning.TIGHT_PLAN * min(dimension, tuning.MAX_DIMENSION_FOR_SLICES)
+
+    def tempers(self, num_smooth: int) -> bool:
+        """Whether the first stage is tempered SMC, if so many coordinates have a gradient."""
+        is_hurried = self.is_tight(num_smooth) and not self.costly
+        return num_smooth > (tuning.MAX_EMULATED_IN_PLAN if is_hurried else tuning.MAX_DIMENSION_FOR_SLICES)
 
     def first_sizes(self, dimension: int) -> Sizes:
         """The first stage only has to find the posterior, so a run that saves calls needs few points."""

@@ -19,9 +19,13 @@ DEFAULT_LIVE, LIVE_AT_A_TENTH, LIVE_PER_DIMENSION = 750, 60, 6
 # A plan needs the first number of calls for each dimension and two more. Under the second number a dimension
 # it uses an emulator, and under the third it narrows the search.
 LEAST_PLAN, TIGHT_PLAN, PLAN_FOR_WHOLE_SEARCH = 1500, 20_000, 200_000
-# The first stage ends when the run has spent the first share of its plan, and is sized to need half of that.
-# The search ends at the second. So many calls are left for the checks of a host function.
+# The first stage ends at the first share of the calls that are left, and is sized to need half of that.
+# The search ends at the second share of the plan. So many calls are left for the checks of a host function.
 EXPLORING_SHARE, SEARCHING_SHARE, PLAN_MARGIN = 0.5, 0.65, 100
+# Tempering aims at a little less than the first stage's share, as it has to guess its number of steps.
+TEMPERING_SHARE = 0.45
+# Above this dimension an emulator needs more calls than a tight plan has, so tempering is used if it can be.
+MAX_EMULATED_IN_PLAN = 15
 # Ascents get this share of a plan, even where only one mode is known.
 ASCENDING_SHARE = 0.2
 
@@ -89,6 +93,10 @@ KEPT_ESS = 0.5
 # Tempered chains take at most so many HMC steps, until the rank correlation of their likelihoods with those
 # at the start is below this.
 MAX_TEMPERED_STEPS, MAX_RANK_CORRELATION = 8, 0.3
+# Under a Gaussian likelihood, such a rise adds about this over √d to ln β.
+GAUSSIAN_RISE = 1.4
+# However tight a plan is, each temperature gets a trajectory of so many leapfrog steps.
+LEAST_LEAPS = 3
 # Prior draws take so many HMC steps at the last temperature.
 QUENCHING_STEPS = 16
 # A scout this far below the median scout's weight may give way to a copy of another.
@@ -228,6 +236,9 @@ MAX_MODE_ERROR = 1.0
 POOR_ACCEPTANCE = 0.5
 # So it does if the autocorrelation time is above this many moves. Proposals that fit make it under two.
 MAX_RENEWAL_MOVES = 5
+# A long window keeps only some moves. Its autocorrelation time then reads up to this many of their spacings,
+# even for independent draws.
+RESOLVED_STRIDES = 2.5
 # The scatter between chains understates the error, as they share a fit and reach the tails slowly. On trial
 # targets that we do not report, the misses were 1.1 times as large. This is the most that those runs allow.
 UNDERSTATEMENT = 1.2

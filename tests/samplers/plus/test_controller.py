@@ -11,6 +11,7 @@ from nssbench.samplers.plus.controller import Action, LogZ, Progress, Summary, d
 EXPLORED = Summary(explored=LogZ(-10.0, 0.2))
 WEIGHING = EXPLORED._replace(is_searched=True, has_modes=True)
 DONE = WEIGHING._replace(progress=Progress(0.5), estimate=LogZ(-10.1, 0.01), is_confirmed=True)
+TRIAL = WEIGHING._replace(is_trial=True, progress=Progress(math.inf, num_windows=1, is_bridged=False))
 STUCK = Progress(math.inf, is_slow=True, is_diffusive=True, acceptance=0.1, may_anneal=True)
 
 
@@ -39,6 +40,12 @@ STUCK = Progress(math.inf, is_slow=True, is_diffusive=True, acceptance=0.1, may_
         (WEIGHING._replace(progress=Progress(math.inf, was_better=True)), Action.GO_BACK),
         (WEIGHING._replace(progress=Progress(math.inf, is_out_of_reach=True)), Action.START),
         (WEIGHING._replace(progress=Progress(math.inf), is_unresolved=True), Action.STOP),
+        (TRIAL._replace(is_unresolved=True), Action.START),
+        (TRIAL._replace(is_unresolved=True, is_last=True), Action.STOP),
+        (TRIAL, Action.REFIT),
+        (TRIAL._replace(is_tight=True), Action.START),
+        (EXPLORED._replace(is_trial=True, has_given_up=True), Action.SEARCH),
+        (EXPLORED._replace(is_trial=True, has_given_up=True, is_tight=True), Action.START),
         (DONE, Action.STOP),
         (DONE._replace(must_spend=True), Action.REFIT),
         (DONE._replace(must_spend=True, progress=Progress(0.5, is_good=True)), Action.LENGTHEN),

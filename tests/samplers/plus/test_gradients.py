@@ -366,3 +366,24 @@ def test_paths_measure_wells_that_no_density_fits_and_resume_to_the_same_result(
     options["checkpoint"] = tmp_path / "run.zip"
     assert nssbench.run(target, max_evals=int(0.9 * whole.likelihood_evals), **options).status == "budget"
     assert nssbench.run(target, **options).log_z == whole.log_z
+
+
+@pytest.mark.parametrize("dimension", [20, pytest.param(60, marks=pytest.mark.slow)])
+def test_a_tight_plan_gets_to_the_end_of_a_rugged_posterior(dimension):
+    """Without shorter chains, the first stage would spend the whole plan far from the posterior."""
+
+    def wells(x):
+        return x / 2 - 12 * (x**2 - 0.8) ** 2
+
+    one, _ = integrate.quad(lambda x: np.exp(wells(x)) * stats.norm.pdf(x), -5, 5)
+    target = nssbench.Target(stats.norm(np.zeros(dimension), 1), lambda x: wells(x).sum())
+    run = nssbench.run(target, planned_evals=100_000)
+    assert (run.status, run.diagnostics["first_stage"]) == ("ok", "tempered")
+    assert 40_000 < run.likelihood_evals <= 100_000
+    assert abs(run.log_z - dimension * np.log(one)) < 3 * run.log_z_error < 10
+
+
+def test_a_window_too_long_to_keep_whole_is_not_taken_for_a_slow_one():
+    target = nssbench.Target(stats.norm(np.zeros(4), 1), lambda x: -50 * x @ x)
+    run = nssbench.run(target, planned_evals=500_000, num_live=60)
+    assert abs(run.log_z + 2 * np.log(101)) < 4 * run.log_z_error < 0.008

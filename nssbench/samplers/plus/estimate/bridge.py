@@ -141,8 +141,9 @@ class Window:
     @property
     def is_slow(self) -> bool:
         """Whether chains remember their place for several moves, as where the mixture does not reach."""
-        return self.is_diffusive or bool(
-            self.reading and self.reading.autocorrelation * len(self.own) > tuning.MAX_RENEWAL_MOVES
+        moves = self.reading.autocorrelation * len(self.own) if self.reading else 0
+        return self.is_diffusive or moves > max(
+            tuning.MAX_RENEWAL_MOVES, tuning.RESOLVED_STRIDES * self.stride
         )
 
     @property

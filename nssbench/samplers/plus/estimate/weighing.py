@@ -110,6 +110,7 @@ class Weighing:
             may_anneal and not plain,
             bool(is_rough and plain and plain.reading and plain.reading.log_z.error < tuning.GOOD_ERROR),
             window.reading.log_z.error < tuning.PATH_ERROR and self._agrees(window.reading.log_z),
+            math.isfinite(window.reading.log_z.value),
         )
 
     def move(self, rng: np.random.Generator, device: Device, hits: float) -> None:

@@ -42,6 +42,7 @@ class LaplaceExplorer:
     log_weights: np.ndarray
     num_metrics: int = 0
     is_done: bool = False
+    has_given_up: bool = False
 
     @classmethod
     def start(cls, device: Device, prior: Prior) -> "LaplaceExplorer":
@@ -54,7 +55,8 @@ class LaplaceExplorer:
         peak = measure_peak(device, ends.take(np.argmax(ends.height, keepdims=True)), self.gaussian)
         self.ends, self.gaussian = device.evaluate(ends.position)[0], peak.gaussian
         self.num_metrics += 1
-        self.is_done = math.isfinite(peak.log_mass) or self.num_metrics == tuning.MAX_METRICS
+        self.has_given_up = not math.isfinite(peak.log_mass) and self.num_metrics == tuning.MAX_METRICS
+        self.is_done = math.isfinite(peak.log_mass) or self.has_given_up
         if not self.is_done:
             return
         scores = rng.standard_normal((device.size, device.dimension))

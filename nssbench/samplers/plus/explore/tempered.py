@@ -31,6 +31,7 @@ class TemperedExplorer:
 
     Attributes:
         rounds: How many times as long as seems needed the chains are.
+        max_evals: The run's count of calls by which it should end. Its chains shorten to that end.
         populations, betas, log_zs: The live points at each inverse temperature so far, and ln Z there.
         ancestors: Each live point's prior draw.
         scouts, scout_log_weights: The points that keep the variety, and their importance weights.
@@ -42,6 +43,7 @@ class TemperedExplorer:
     uses_gradients: ClassVar[bool] = True
 
     rounds: int
+    max_evals: float
     populations: list[Points]
     betas: list[float]
     log_zs: list[float]
@@ -51,14 +53,19 @@ class TemperedExplorer:
     mass_matrix: Gaussian
     step_size: float = tuning.FIRST_STEP_SIZE
     is_done: bool = False
+    has_given_up: bool = False
 
     @classmethod
-    def start(cls, rng: np.random.Generator, device: Device, rounds: int) -> "TemperedExplorer":
+    def start(
+        cls, rng: np.random.Generator, device: Device, rounds: int, max_evals: float
+    ) -> "TemperedExplorer":
         """Draws one batch of live points and one of scouts from the prior."""
         size = device.gradient_size
         live, scouts = map(Prior.drawn(rng, device, 2 * size).points.take, np.split(np.arange(2 * size), 2))
         mass_matrix = Gaussian.of(np.median(scouts.position, axis=0), device.scale, device.dtype)
-        return cls(rounds, [live], [0.0], [0.0], np.arange(size), scouts, np.zeros(size), mass_matrix)
+        return cls(
+            rounds, max_evals, [live], [0.0], [0.0], np.arange(size), scouts, np.zeros(size), mass_matrix
+        )
 
     def step(self, rng: np.random.Generator, device: Device) -> None:
         """Goes to the next temperature, and moves the points there."""
@@ -71,8 +78,10 @@ class TemperedExplorer:
         hmc = Hamiltonian(device, [self.mass_matrix], [slice(None)], beta)
         start = states = hmc.at(join(live.take(parents), scouts).position)
         visited, num_steps = list[Sloped](), self.rounds * tuning.MAX_TEMPERED_STEPS
-        while len(visited) < num_steps:
-            states, acceptance = hmc.step(rng, states, self.step_size, tuning.MAX_LEAPFROG_STEPS // 2)
+        spent, share = device.counts["likelihood_evals"], self._share_of_calls(device, beta)
+        max_leaps = int(np.clip(share / (2 * size), tuning.LEAST_LEAPS, tuning.MAX_LEAPFROG_STEPS // 2))
+        while len(visited) < num_steps and (not visited or device.counts["likelihood_evals"] < spent + share):
+            states, acceptance = hmc.step(rng, states, self.step_size, max_leaps)
             self.step_size = float(adapted(self.step_size, acceptance))
             visited.append(states.take(np.arange(size, 2 * size)))
             if (
@@ -88,8 +97,15 @@ class TemperedExplorer:
         self.betas.append(beta)
         self.log_zs.append(self.log_zs[-1] + float(logsumexp(log_weights)) - math.log(size))
         self.is_done = beta == 1
-        if self.is_done and device.dimension <= tuning.MAX_DIMENSION_FOR_DETAIL:
+        quenching = size * tuning.QUENCHING_STEPS * tuning.MAX_LEAPFROG_STEPS // 4
+        has_room = device.counts["likelihood_evals"] + quenching < self.max_evals
+        if self.is_done and has_room and device.dimension <= tuning.MAX_DIMENSION_FOR_DETAIL:
             self._quench(rng, hmc)
+
+    def _share_of_calls(self, device: Device, beta: float) -> float:
+        """The calls for this temperature, if as many are to come as under a Gaussian likelihood."""
+        num_left = 1 - math.log(beta) * math.sqrt(device.dimension) / tuning.GAUSSIAN_RISE
+        return (self.max_evals - device.counts["likelihood_evals"]) / num_left
 
     def _quench(self, rng: np.random.Generator, hmc: Hamiltonian) -> None:
         """Moves prior draws at the last temperature, and adds to the scouts those that end above them all.
