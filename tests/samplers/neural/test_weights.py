@@ -7,8 +7,10 @@ import pytest
 from jax.flatten_util import ravel_pytree
 from scipy import special, stats
 
+import nssbench
 from nssbench.config.components import load_sampler
 from nssbench.model.model import Model
+from nssbench.runners.models import opened
 from nssbench.samplers.neural.paths import Paths
 from nssbench.samplers.neural.sampler import Learner, softened
 from nssbench.samplers.neural.whitening import Frame, Whitened
@@ -118,3 +120,11 @@ def test_a_loss_sees_ordinary_weights_as_they_are_and_no_pull_from_the_worst():
     np.testing.assert_allclose(values[:2], log_weights[:2], rtol=1e-6)
     assert np.isfinite(values).all()
     np.testing.assert_allclose(pull_back(jnp.ones(4))[0], [1, 1, 0, 0], atol=1e-6)
+
+
+def test_the_rounding_of_a_bare_density_far_out_is_not_taken_for_mass():
+    """In float32, the start's density and the ratio to it add up to 0 there, where the truth is −37."""
+    target = nssbench.Target.from_log_density(lambda x: -jnp.log1p(x @ x) * 1.5, dimension=2, scale=1.0)
+    with opened(target, "float32", 1) as model:
+        point = Whitened(model.traced, FRAME).evaluate(np.float32([[2e5, 0]]))
+    assert point.log_density[0] < -37 and point.score[0, 0] < 0
