@@ -160,6 +160,13 @@ def test_the_opening_follows_the_records(monkeypatch):
     assert "also wrote nss_plus. " in opening(3.0)
 
 
+def test_nobody_leads_within_a_budget_whose_cells_have_not_all_run():
+    (dw4,) = board(
+        cell("nss", 10**5, [0.1] * 3), cell("smc_hmc", 10**5, [1.0] * 3), cell("smc_hmc", 10**6, [])
+    )
+    assert (dw4.leader(1e5).sampler, dw4.leader(1e6), dw4.leader(math.inf)) == ("nss", None, None)
+
+
 def test_the_picture_gives_no_credit_for_a_target_without_a_rival():
     made = board(
         *(cell("nss", 10**5, [miss] * 3, target) for target, miss in [("a", 0.01), ("b", 1.0), ("c", 0.01)]),

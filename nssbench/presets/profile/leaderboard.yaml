@@ -1,4 +1,4 @@
-summary: The leaderboard, less the cells that are too costly for a CPU; about a day of one core
+summary: The leaderboard, less the cells that are too costly for a CPU; many hours of one core
 # No cell is reduced, and cost alone spares one, whatever its sampler.
 rules:
   # A run is stopped after 20 minutes of sampling.

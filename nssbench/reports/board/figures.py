@@ -23,7 +23,7 @@ GOOD_ERROR = 0.1
 def targets_solved(board: Sequence[Standings]) -> Figure:
     """Draws the share of its contested targets on which each sampler is accurate, against the budget."""
     figure, ((panel,),) = sheet.grid(1, 1, 2.7, WIDTH)
-    contested = [standings for standings in board if standings.contestants(math.inf)[1:]]
+    contested = [standings for standings in board if standings.is_contested(math.inf)]
     finished = ranked(entrants_of(contested))
     budgets = [b if b < math.inf else max(each.cost for each in finished) for b in budgets_of(contested)]
     *within, tried = (

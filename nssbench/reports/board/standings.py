@@ -175,9 +175,17 @@ class Standings:
         """Returns those of the contestants that finished, the best first."""
         return ranked(self.contestants(budget))
 
+    def is_waiting(self, budget: float) -> bool:
+        """Returns whether a cell within the budget has yet to run."""
+        return any(each.outcome is Outcome.PENDING and each.cost <= budget for each in self.entrants)
+
+    def is_contested(self, budget: float) -> bool:
+        """Returns whether several samplers have run within the budget, and none is still to come."""
+        return len(self.contestants(budget)) > 1 and not self.is_waiting(budget)
+
     def leader(self, budget: float) -> Entrant | None:
-        """Returns the best within a budget, unless it had no rival."""
-        return next(iter(self.ranking(budget)), None) if self.contestants(budget)[1:] else None
+        """Returns the best within a budget, if that is contested."""
+        return next(iter(self.ranking(budget)), None) if self.is_contested(budget) else None
 
     def has_clear_leader(self, budget: float) -> bool:
         """Returns whether the leader is ahead of every rival by more than chance."""

@@ -193,6 +193,8 @@ def _grid(standings: Standings, ranking: Sequence[Entrant], subject: str) -> Gri
 
 def _leaders(board: Sequence[Standings], budgets: Sequence[float]) -> Grid:
     def leader(standings: Standings, budget: float) -> Entry:
+        if standings.is_waiting(budget):
+            return Entry(Outcome.PENDING.lower())
         if not (best := next(iter(standings.ranking(budget)), None)):
             return Entry(DASH)
         text = f"{best.sampler} {ERROR.show(best.row.values[ERROR.key])}"
