@@ -221,10 +221,10 @@ def baseline_runs(*published: Path) -> list[Run]:
         each[name] for each in map(load_studies, published) for name in BASELINE_STUDIES if name in each
     ]
     cells = [cell for study in studies for cell in study.cells]
-    # A sampler's defaults come first, and then its largest budget that no limit cut short.
+    # A sampler's defaults come first, and then its largest budget that was enough for every seed.
     for cell in sorted(cells, key=lambda cell: -(cell.plan.planned_evals or math.inf)):
         plan = cell.plan
-        if plan.planned_evals and any(run.record.status == "budget" for run in cell.runs):
+        if plan.planned_evals and any(run.record.status != "ok" for run in cell.runs):
             continue
         if plan.tag in (None, OURS) and not reductions(cell) and len(cell.runs) == plan.seeds:
             chosen.setdefault((plan.target, setting_key(plan.target_settings), plan.sampler), cell.runs)
