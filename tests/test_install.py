@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from nssbench.reports.paper.tables import LAYOUTS
+
 ROOT = Path(__file__).parents[1]
 EXAMPLE_LOG_Z = 5 * (stats.norm.logpdf(1, 0, np.sqrt(1.01)) + np.log(2 * np.pi * 0.01) / 2)
 # Python runs this first in every process. It ends the process, as a library might swallow an exception.
@@ -62,7 +64,7 @@ def test_an_installed_package_works_offline(versions, source, tmp_path, monkeypa
     assert record["versions"]["python"].startswith(f"{version}.")
     assert abs(record["log_z"] - record["truth"]["log_z"]) < 4 * record["log_z_error"]
     nssbench("reproduce", "profile=smoke")
-    assert len(list(tmp_path.glob("results/smoke/tables/*.tex"))) == 11
+    assert {path.stem for path in tmp_path.glob("results/smoke/tables/*.tex")} >= set(LAYOUTS)
     assert len(list(tmp_path.glob("results/smoke/figures/*.png"))) == 13
     (tmp_path / "results/smoke/index.html").unlink()
     nssbench("report")
