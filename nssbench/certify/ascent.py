@@ -113,11 +113,13 @@ def with_peaks(
     for component in separate_peaks(density, x, height, is_open, scale):
         least = log_z + np.log(NEGLIGIBLE_MASS)
         draws, log_weights = _missed_draws(rng, density, component, mixture, log_z, reach)
+        log_mass = special.logsumexp(log_weights)
         # In many dimensions a mode's mass lies far from its peak, whose curvature then says little of it.
-        if density.has_gradient and 0 < least - _log_total(log_weights) < SHORTFALL * density.dimension:
+        if density.has_gradient and 0 < least - log_mass < SHORTFALL * density.dimension:
             component = fit_gaussian(rng, density, component)
             draws, log_weights = _missed_draws(rng, density, component, mixture, log_z, reach)
-        if not (log_mass := _log_total(log_weights)) > least:
+            log_mass = special.logsumexp(log_weights)
+        if not log_mass > least:
             continue
         log_missed = np.logaddexp(log_missed, log_mass)
         if len(mixture) < MAX_COMPONENTS:
@@ -144,10 +146,6 @@ def _missed_draws(
     values = density.log_posterior(draws)
     is_missed = reach.misses(values, values - mixture.log_density(draws) - log_z)
     return draws[is_missed], (values - component.log_density(draws))[is_missed] - np.log(DRAWS_A_PEAK)
-
-
-def _log_total(log_masses: np.ndarray) -> float:
-    return float(np.logaddexp.reduce(log_masses, initial=-np.inf))
 
 
 def laplace(density: Density, peak: np.ndarray, scale: np.ndarray) -> Component:
