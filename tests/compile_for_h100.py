@@ -150,7 +150,7 @@ def examine_runs(sampler, seeds, *settings):
     with stand_in_gpu.as_default_device(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(compiling, "_compile", examine_too)
         # An easy run of the default sampler would end before it compiled whole trajectories.
-        patch.setattr(tuning, "CALLS_BEFORE_COMPILING", 0)
+        patch.setattr(tuning, "LEAPS_BEFORE_COMPILING", 0)
         for each in settings:
             nssbench.run_many(hierarchical_regression(), sampler, range(seeds), progress=False, **each)
     return programs

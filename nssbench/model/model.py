@@ -19,6 +19,8 @@ from nssbench.model.tracing import Traced, trace
 
 # A prior's smaller constants stay in its code, where the compiler simplifies them.
 MIN_PRIOR_DATA = 4096
+# Where the log prior is rounded by more nats than this, no likelihood may make up for it.
+MAX_ROUNDING_NATS = 0.1
 
 Flat = Callable[[Array], Array]
 Made = TypeVar("Made")
@@ -188,6 +190,13 @@ class Model:
         supported, is_nan = log_prior > -jnp.inf, jnp.isnan(log_likelihood)
         log_likelihood = jnp.where(supported & ~is_nan, log_likelihood, -jnp.inf)
         return Points(positions, log_prior, log_likelihood), supported & is_nan
+
+    def resolves(self, log_prior: Array) -> Array:
+        """Whether rounding leaves this log prior its meaning.
+
+        Far out, a bare density's prior and likelihood cancel, and what remains would look like mass.
+        """
+        return log_prior * jnp.finfo(self.dtype).eps > -MAX_ROUNDING_NATS
 
     def draw(self, key: Array, size: int) -> tuple[Points, Counts]:
         """Evaluated draws from the prior. None is filtered out, as that would change the prior."""

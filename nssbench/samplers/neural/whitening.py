@@ -12,8 +12,6 @@ from nssbench.model.model import Model
 
 # The length of a difference of two scores, in widths of a mode. It balances rounding against curvature.
 DIFFERENCE = {"float32": 1e-2, "float64": 1e-5}
-# Where the log prior is rounded by more than this, no likelihood may make up for it.
-MAX_ROUNDING_NATS = 0.1
 
 
 class Normal(NamedTuple):
@@ -108,8 +106,7 @@ class Whitened(NamedTuple):
 
     def _log_posterior(self, position: Array) -> tuple[Array, Array]:
         log_prior, log_likelihood = self.model.log_prior(position), self.model.log_likelihood(position)
-        # Far out, a bare density's two terms cancel, and their rounding would look like mass.
-        is_resolved = log_prior * jnp.finfo(self.model.dtype).eps > -MAX_ROUNDING_NATS
+        is_resolved = self.model.resolves(log_prior)
         log_likelihood = jnp.where(is_resolved, log_likelihood, jnp.minimum(log_likelihood, 0))
         return log_prior + log_likelihood, jnp.where(log_prior > -jnp.inf, log_likelihood, -jnp.inf)
 

@@ -184,7 +184,7 @@ class Run:
             is_trial=explorer.is_trial,
             is_last=bool(num_full >= settings.max_passes or is_stranded or is_crowded or is_late),
             explored=explored[1] if current.explored and (explored := best_explored(state.passes)) else None,
-            has_given_up=explorer.has_given_up,
+            has_given_up=isinstance(explorer, LaplaceExplorer) and explorer.has_given_up,
             has_weak_hierarchy=bool(current.weak_parts),
             is_searched=bool(findings),
             has_modes=bool(weighing),

@@ -113,6 +113,7 @@ class NSSPlus(Settings):
         if result.diagnostics["estimator"] == "bridge":
             # A poor covariance in the nested run has no part in the bridge's estimate.
             trace.counts.pop("thin_steps", None)
+        trace.counts.pop("host_leaps", None)
         result.diagnostics |= trace.counts
         return result
 

@@ -230,8 +230,9 @@ MAX_KEPT_MOVES = 32
 MIN_CHAINS_IN_MODE = 8
 # A mixture is fitted to at least so many points, if the window has them.
 MIN_FITTED_POINTS = 6000
-# A mode whose own ln Z is less sure than this keeps its earlier share of the mass.
-MAX_MODE_ERROR = 1.0
+# A mode whose own ln Z is less sure than the first error keeps its earlier share of the mass. So does one
+# that is less sure than the second, and has fallen by the first behind this quantile of the modes' gains.
+MAX_MODE_ERROR, SURE_MODE_ERROR, USUAL_GAIN = 1.0, 0.5, 0.8
 # Where proposals are accepted less often than this, a mode tries a density that is not elliptical.
 POOR_ACCEPTANCE = 0.5
 # So it does if the autocorrelation time is above this many moves. Proposals that fit make it under two.
@@ -454,8 +455,6 @@ MAX_SHRINKS = 96
 # A density this much lower is of no account. A NaN that far down the prior goes uncounted, as the map from ℝᵈ
 # overflows there.
 NEGLIGIBLE_NATS = 15.0
-# The prior counts as zero where rounding its log would make this many nats.
-MAX_ROUNDING_NATS = 0.1
 
 # kernels/hmc.py
 # Each chain's step is a random share of the step size, with a mean of 2/3. So this many step sizes make a
@@ -465,7 +464,7 @@ TRAJECTORY = 0.75 * math.pi
 WANTED_ACCEPTANCE = 0.75
 # The first and the longest leapfrog step, in standard deviations. At 2 a Gaussian's trajectory would diverge.
 FIRST_STEP_SIZE, MAX_STEP_SIZE = 0.3, 1.2
-# Compiling whole trajectories takes longer than an easy run, so it waits for so many calls of the device.
-CALLS_BEFORE_COMPILING = 300
+# Compiling whole trajectories takes longer than an easy run, so the host takes so many leapfrog steps first.
+LEAPS_BEFORE_COMPILING = 250
 # After each trajectory, a coordinate with no gradient gets this many steps on average.
 METROPOLIS_STEPS = 3

@@ -85,7 +85,7 @@ def exact_chains():
 )
 @pytest.mark.parametrize(("power", "blend"), [(0.5, 1.0), (1.0, 0.4)])
 def test_hmc_leaves_a_tempered_or_a_blended_density_invariant(power, blend, is_smooth, on_host, monkeypatch):
-    monkeypatch.setattr(tuning, "CALLS_BEFORE_COMPILING", math.inf if on_host else 0)
+    monkeypatch.setattr(tuning, "LEAPS_BEFORE_COMPILING", math.inf if on_host else 0)
     monkeypatch.setattr(DEVICE, "is_smooth", np.array(is_smooth))
 
     def log_density(x):

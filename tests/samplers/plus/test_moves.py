@@ -12,6 +12,7 @@ from scipy import special, stats
 from nssbench.metrics.bridge import bridge
 from nssbench.model.model import Model, Points
 from nssbench.samplers.plus.device import Device
+from nssbench.samplers.plus.estimate.bridge import is_believed
 from nssbench.samplers.plus.kernels.moves import Chains, Mover
 from nssbench.samplers.plus.kernels.slice import LAYOUTS, Level, Sweep
 from nssbench.samplers.plus.modes.clusters import find_groups
@@ -211,6 +212,36 @@ def test_the_bridge_is_unbiased_and_its_error_allows_for_correlated_draws(repeat
         scores.append((estimate.log_z - log_z) / estimate.error)
     assert abs(np.mean(scores)) < 4 / np.sqrt(num_trials)
     assert abs(np.std(scores) - 1) < 4 / np.sqrt(2 * num_trials)
+
+
+def test_rounding_a_draw_does_not_take_it_out_of_its_density():
+    rng = np.random.default_rng(0)
+    shape = fits_to(rng.normal(10, 1, (500, 2)).astype(np.float32))[0]
+    # The second coordinate's scale falls to e⁻⁶⁰ at two standard deviations of the first.
+    shape.log_scales[1, 2] = -15
+    draws = shape.draw(rng, 5000)
+    assert np.quantile(shape.log_density(draws) - shape.log_density(draws.astype(np.float32)), 0.99) < 1
+
+
+def test_one_chain_far_out_in_a_tail_leaves_a_fit_that_proposes_well():
+    rng = np.random.default_rng(0)
+    draws, fresh = rng.standard_t(2, (2, 3000, 30))
+    draws[:40] = rng.uniform(-20, 20, 30) + rng.standard_t(2, (40, 30))
+    draws[:40, 0] = 1000
+    divergences = [
+        np.mean(stats.t.logpdf(fresh, 2).sum(axis=1) - fit.log_density(fresh)) for fit in fits_to(draws)
+    ]
+    assert min(divergences) < 1
+
+
+@pytest.mark.parametrize(
+    ("gain", "error", "is_frozen", "holds"),
+    [(-5, 0.1, False, True), (-5, 0.8, False, False), (-5, 0.1, True, False), (-0.5, 0.8, True, True)],
+)
+def test_only_a_sure_bridge_may_write_off_a_mode(gain, error, is_frozen, holds):
+    shares = np.array([0.6, 0.4])
+    log_masses, errors = 100 + np.log(shares) + [gain, 0], np.array([error, 0.1])
+    assert list(is_believed(log_masses, errors, np.array([is_frozen, False]), shares)) == [holds, True]
 
 
 @pytest.mark.parametrize("proposed", [-np.inf, -200.0])

@@ -281,3 +281,11 @@ def test_all_turns_of_a_point_wrap_to_the_same_one_and_a_ridge_stays_whole(seed,
     wrapped = chart.wrap(points + periods * rng.integers(-3, 4, points.shape))
     np.testing.assert_allclose(wrapped, chart.wrap(points), atol=1e-9)
     assert np.std(wrapped[:, 2] - sign * wrapped[:, 0]) < 0.07
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2])
+def test_no_mode_is_lost_where_heavy_tails_reach_into_one_another(seed):
+    result = nssbench.run(nssbench.load_target("student_mixture", dimension=50), seed=seed)
+    assert abs(result.log_z) < 4 * result.log_z_error < 0.08
+    assert result.diagnostics["num_modes"] > 9.9

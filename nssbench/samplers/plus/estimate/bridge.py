@@ -367,20 +367,24 @@ class Window:
         # A height includes its mode's weight, which the proposals did not.
         log_masses = bridge_log_zs + np.log(self.mixture.weights)
 
+        positions = np.array([points.position for points in self.kept[len(self.kept) // 4 :]])
+        ratios = _autocorrelations(positions, members)
+        lags = ratios.max(axis=1)
+        is_frozen = (lags > tuning.FROZEN_MODE) & (
+            len(self.own) >= tuning.LEAST_MOVES and not self.is_annealed
+        )
+
         shares = np.maximum(self.earlier_shares, TINY)
         log_z, error = np.nan, np.inf
-        if (bridged := errors < tuning.MAX_MODE_ERROR).any():
+        if (bridged := is_believed(log_masses, errors, is_frozen, shares)).any():
             known, unknown = shares[bridged].sum(), shares[~bridged].sum()
             shares[bridged] = np.maximum(known * softmax(log_masses[bridged]), TINY)
             log_z = logsumexp(log_masses[bridged]) - np.log(known) + math.log(self.mixture.domain.num_copies)
             error = np.hypot(np.linalg.norm(shares[bridged] * errors[bridged]), unknown) / known
-        positions = np.array([points.position for points in self.kept[len(self.kept) // 4 :]])
         rounding = np.finfo(positions.dtype).eps * (abs(np.nan_to_num(log_z)) + 10)
-        ratios = _autocorrelations(positions, members)
-        autocorrelation, lags = float(np.max(shares @ ratios)), ratios.max(axis=1)
+        autocorrelation = float(np.max(shares @ ratios))
         # The heavy modes decide that. A light one whose chains have not spread may lack much of its mass.
-        is_lagging = (lags > tuning.FROZEN_MODE) & (shares < tuning.LIGHT_MODE * shares.max())
-        lags = (2 * lags - 1) * is_lagging * (len(self.own) >= tuning.LEAST_MOVES and not self.is_annealed)
+        lags = (2 * lags - 1) * (is_frozen & (shares < tuning.LIGHT_MODE * shares.max()))
         # No fit follows a valley beyond its outermost draws. Those of the last window were half as many,
         # and n draws leave 1/n of the mass at each end.
         num_bends = shares @ [shape.num_bends if shape else 0 for shape in self.mixture.shapes]
@@ -395,6 +399,22 @@ class Window:
 
     def _lags(self, own: np.ndarray, proposed: np.ndarray, log_zs: np.ndarray, shares: np.ndarray) -> bool:
         return False
+
+
+def is_believed(
+    log_masses: np.ndarray, errors: np.ndarray, is_frozen: np.ndarray, earlier_shares: np.ndarray
+) -> np.ndarray:
+    """Which modes' bridges hold. A rough one, or one from frozen chains, may not take much of a mode's mass.
+
+    A poor proposal makes a bridge low by far more than its error. A mode that was written off on such a
+    reading would be lost in silence, as its error counts in proportion to its share.
+    """
+    if not (is_bridged := errors < tuning.MAX_MODE_ERROR).any():
+        return is_bridged
+    gains, weights = log_masses - np.log(earlier_shares), earlier_shares[is_bridged]
+    usual = np.quantile(gains[is_bridged], tuning.USUAL_GAIN, weights=weights, method="inverted_cdf")
+    is_sure = (errors < tuning.SURE_MODE_ERROR) & ~is_frozen
+    return is_bridged & (is_sure | (gains > usual - tuning.MAX_MODE_ERROR))
 
 
 def no_counts(mixture: Mixture, chains: Chains) -> tuple[np.ndarray, np.ndarray]:

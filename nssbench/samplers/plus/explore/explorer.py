@@ -48,14 +48,12 @@ class Explorer(Protocol):
         is_trial: Whether it only suits a simple posterior, so that the search must first show that.
         uses_gradients: Whether the later stages should use them too.
         is_done: Whether it has reached the posterior, or given up.
-        has_given_up: Whether it is done without that.
     """
 
     name: ClassVar[str]
     is_trial: ClassVar[bool]
     uses_gradients: ClassVar[bool]
     is_done: bool
-    has_given_up: bool
 
     def step(self, rng: np.random.Generator, device: Device) -> None:
         """Goes a little further."""

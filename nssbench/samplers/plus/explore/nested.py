@@ -58,7 +58,6 @@ class NestedExplorer:
     log_volume: float = 0.0
     log_mass: float = -math.inf
     is_done: bool = False
-    has_given_up: bool = False
 
     @classmethod
     def start(

@@ -53,7 +53,6 @@ class TemperedExplorer:
     mass_matrix: Gaussian
     step_size: float = tuning.FIRST_STEP_SIZE
     is_done: bool = False
-    has_given_up: bool = False
 
     @classmethod
     def start(
@@ -97,24 +96,25 @@ class TemperedExplorer:
         self.betas.append(beta)
         self.log_zs.append(self.log_zs[-1] + float(logsumexp(log_weights)) - math.log(size))
         self.is_done = beta == 1
-        quenching = size * tuning.QUENCHING_STEPS * tuning.MAX_LEAPFROG_STEPS // 4
-        has_room = device.counts["likelihood_evals"] + quenching < self.max_evals
-        if self.is_done and has_room and device.dimension <= tuning.MAX_DIMENSION_FOR_DETAIL:
-            self._quench(rng, hmc)
+        if self.is_done and device.dimension <= tuning.MAX_DIMENSION_FOR_DETAIL:
+            self._quench(rng, device, hmc)
 
     def _share_of_calls(self, device: Device, beta: float) -> float:
         """The calls for this temperature, if as many are to come as under a Gaussian likelihood."""
         num_left = 1 - math.log(beta) * math.sqrt(device.dimension) / tuning.GAUSSIAN_RISE
         return (self.max_evals - device.counts["likelihood_evals"]) / num_left
 
-    def _quench(self, rng: np.random.Generator, hmc: Hamiltonian) -> None:
+    def _quench(self, rng: np.random.Generator, device: Device, hmc: Hamiltonian) -> None:
         """Moves prior draws at the last temperature, and adds to the scouts those that end above them all.
 
         Tempering passes by a phase that gains its weight only at the end, such as a hierarchy's wide one.
         """
-        states = hmc.at(self.populations[0].position)
+        starts, leaps = self.populations[0].position, tuning.MAX_LEAPFROG_STEPS // 4
+        if device.counts["likelihood_evals"] + len(starts) * tuning.QUENCHING_STEPS * leaps >= self.max_evals:
+            return
+        states = hmc.at(starts)
         for shrinkage in np.geomspace(0.1, 1, tuning.QUENCHING_STEPS):
-            states, _ = hmc.step(rng, states, shrinkage * self.step_size, tuning.MAX_LEAPFROG_STEPS // 4)
+            states, _ = hmc.step(rng, states, shrinkage * self.step_size, leaps)
         higher = states.points.take(states.points.log_likelihood > self.scouts.log_likelihood.max())
         self.scouts = join(self.scouts, higher)
 

@@ -94,7 +94,7 @@ class Hamiltonian(NamedTuple):
         if (
             blend == 1
             and device.is_smooth.all()
-            and device.counts["device_calls"] < tuning.CALLS_BEFORE_COMPILING
+            and device.counts["host_leaps"] < tuning.LEAPS_BEFORE_COMPILING
         ):
             end, chances = self._step_on_host(
                 rng, start, step_size, int(_lengths(step_size, max_steps, turns))
@@ -137,6 +137,7 @@ class Hamiltonian(NamedTuple):
             rng.normal(size=start.slopes.shape),
         )
         end, energy = start, np.sum(momenta**2, axis=1) / 2 - self._heights(start)
+        self.device.counts["host_leaps"] += length
         for index in range(length):
             momenta += (sizes if index else sizes / 2) * self._by_gaussian(Gaussian.force, end.slopes)
             end = self.at(end.points.position + self._by_gaussian(Gaussian.stride, sizes * momenta))

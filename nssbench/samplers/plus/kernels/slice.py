@@ -37,13 +37,9 @@ POSTERIOR = Level(-np.inf, 1.0)
 
 
 def evaluate(model: Model, positions: Array, needed: Array) -> tuple[Points, Array]:
-    """`Model.evaluate`, with a prior that vanishes so far out that rounding swamps it.
-
-    A bare density's prior and likelihood cancel there, and what remains of their sum would look like mass.
-    """
+    """`Model.evaluate`, with a prior that vanishes so far out that rounding swamps it."""
     points, is_nan = model.evaluate(positions, needed)
-    is_resolved = points.log_prior * np.finfo(model.dtype).eps > -tuning.MAX_ROUNDING_NATS
-    log_prior = jnp.where(is_resolved, points.log_prior, -jnp.inf)
+    log_prior = jnp.where(model.resolves(points.log_prior), points.log_prior, -jnp.inf)
     return points._replace(log_prior=log_prior), is_nan & needed
 
 

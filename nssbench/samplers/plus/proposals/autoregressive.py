@@ -12,8 +12,8 @@ import numpy as np
 from nssbench.samplers.plus import tuning
 from nssbench.samplers.plus.proposals.marginals import draw_marginals, fit_marginals, log_marginals
 
-# A normal's standard deviation over its mean absolute deviation.
-NORMAL_SPREAD = np.sqrt(np.pi / 2)
+# A normal's standard deviation over its mean absolute deviation, and over its median one.
+NORMAL_SPREAD, NORMAL_MEDIAN_SPREAD = np.sqrt(np.pi / 2), 1.4826
 
 
 class Autoregressive(NamedTuple):
@@ -25,6 +25,7 @@ class Autoregressive(NamedTuple):
         low, high: Terms are held constant beyond these standardised values.
         centres, log_scales: A row of coefficients for each coordinate, of the terms 1, x₀, x₀², x₁, x₁², ….
         shares: The law of each coordinate about its centre, as `fit_marginals` gives it.
+        rounding: The relative precision of a position.
     """
 
     order: np.ndarray
@@ -35,6 +36,7 @@ class Autoregressive(NamedTuple):
     centres: np.ndarray
     log_scales: np.ndarray
     shares: np.ndarray
+    rounding: float
 
     @property
     def num_bends(self) -> int:
@@ -45,26 +47,37 @@ class Autoregressive(NamedTuple):
         """The normalised log density at each row."""
         values = (positions.T[self.order] - self.shift) / self.unit
         terms = _terms(np.clip(values, self.low, self.high))
-        log_scales = self.log_scales @ terms
-        scores = (values - self.centres @ terms) * np.exp(-log_scales)
-        return log_marginals(self.shares, scores) - log_scales.sum(axis=0) - np.log(self.unit).sum()
+        centres, scales = self._laws(slice(None), terms)
+        return log_marginals(self.shares, (values - centres) / scales) - np.log(scales * self.unit).sum(
+            axis=0
+        )
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """`count` independent rows."""
         values, terms = draw_marginals(rng, self.shares, count), np.ones((2 * len(self.order) + 1, count))
         for index, row in enumerate(values):
             known = 2 * index + 1
-            row *= np.exp(self.log_scales[index, :known] @ terms[:known])
-            row += self.centres[index, :known] @ terms[:known]
+            centres, scales = self._laws(index, terms[:known])
+            row[:] = centres + scales * row
             terms[known] = np.clip(row, self.low[index], self.high[index])
             terms[known + 1] = terms[known] ** 2
         return (values * self.unit + self.shift)[np.argsort(self.order)].T
+
+    def _laws(self, rows: int | slice, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The centres and scales of these coordinates, from the terms before them.
+
+        No scale is finer than rounding resolves. A draw would else be rounded to where the density is far
+        lower, and its huge weight would trap a chain there.
+        """
+        centres, log_scales = (each[rows, : len(terms)] @ terms for each in (self.centres, self.log_scales))
+        sizes = np.abs(centres) + np.abs(self.shift / self.unit)[rows]
+        return centres, np.maximum(np.exp(log_scales), tuning.MIN_RESOLVED_STEPS * self.rounding * sizes)
 
 
 def autoregressive_fits(
     positions: np.ndarray, is_first_half: np.ndarray, efficiency: float
 ) -> Iterator[Autoregressive]:
-    """Yields a fit for each of a few orders of the coordinates.
+    """Yields a fit for each of a few orders of the coordinates, and one in which they are independent.
 
     Args:
         positions: Draws of one mode, one a row.
@@ -76,7 +89,7 @@ def autoregressive_fits(
     if not (unit > 0).all():
         return
     values, sample_size = (positions.T - shift) / unit, efficiency * len(positions)
-    given = np.arange(len(values))
+    given, rounding = np.arange(len(values)), float(np.finfo(positions.dtype).eps)
     for order in dict.fromkeys(map(tuple, (given, given[::-1], _hubs_first(values, sample_size)))):
         rows = np.array(order)
         centres, log_scales, scores = _regress(values[rows], sample_size)
@@ -85,7 +98,16 @@ def autoregressive_fits(
                 tuning.REACH * extreme(values[rows], axis=1, keepdims=True) for extreme in (np.min, np.max)
             )
             shares = fit_marginals(scores, is_first_half, efficiency)
-            yield Autoregressive(rows, shift[rows], unit[rows], low, high, centres, log_scales, shares)
+            yield Autoregressive(
+                rows, shift[rows], unit[rows], low, high, centres, log_scales, shares, rounding
+            )
+    # One chain far out in a heavy tail makes up terms for all those fits. It hardly moves a median.
+    shift = np.median(positions.astype(float), axis=0)[:, None]
+    unit = NORMAL_MEDIAN_SPREAD * np.median(np.abs(positions.T - shift), axis=1, keepdims=True)
+    if (unit > 0).all():
+        shares = fit_marginals((positions.T - shift) / unit, is_first_half, efficiency)
+        no_terms = np.zeros((len(given), 2 * len(given) + 1))
+        yield Autoregressive(given, shift, unit, 0 * unit, 0 * unit, no_terms, no_terms, shares, rounding)
 
 
 def _terms(values: np.ndarray) -> np.ndarray:
