@@ -404,7 +404,7 @@ class Window:
 def is_believed(
     log_masses: np.ndarray, errors: np.ndarray, is_frozen: np.ndarray, earlier_shares: np.ndarray
 ) -> np.ndarray:
-    """Which modes' bridges hold. A rough one, or one from frozen chains, may not take much of a mode's mass.
+    """Which modes' bridges hold. A rough one, or one from frozen chains, may not fall far behind the rest.
 
     A poor proposal makes a bridge low by far more than its error. A mode that was written off on such a
     reading would be lost in silence, as its error counts in proportion to its share.
