@@ -33,7 +33,7 @@ LOG_Z = NUM_ANGLES * math.log(special.i0e(SHARPNESS)) + math.log(0.5)
     [
         ("nss", {"num_steps": 16, "num_live": 500, "num_delete": 250}),
         pytest.param("smc_irmh", {"num_steps": 30}, marks=pytest.mark.slow),
-        pytest.param("nss_plus", {}, marks=pytest.mark.slow),
+        ("nss_plus", {}),
         pytest.param("smc_hmc", {}, marks=pytest.mark.slow),
         pytest.param("nuts", {"num_draws": 2000}, marks=pytest.mark.slow),
         pytest.param("slice", {"num_draws": 50_000}, marks=pytest.mark.slow),

@@ -62,6 +62,9 @@ class LaplaceExplorer:
         scores = rng.standard_normal((device.size, device.dimension))
         draws = device.evaluate(peak.gaussian.mean + peak.gaussian.stride(scores))[0]
         log_weights = POSTERIOR(draws) - peak.gaussian.log_density(draws.position)
+        # The posterior repeats along a periodic coordinate, and only one turn of it is mass.
+        is_beyond = (device.periods > 0) & (np.abs(draws.position - peak.gaussian.mean) > device.periods / 2)
+        log_weights[is_beyond.any(axis=1)] = -np.inf
         if np.isfinite(log_weights).sum() > 1:
             self.draws, self.log_weights = draws, np.where(np.isfinite(log_weights), log_weights, -np.inf)
 
