@@ -48,5 +48,11 @@ def describe_environment(precision: str, device: Any = None) -> dict[str, Any]:
 @functools.cache
 def _processor() -> str:
     cpuinfo = Path("/proc/cpuinfo").read_text() if os.path.exists("/proc/cpuinfo") else ""
-    found = re.search(r"model name\s*: (.+)", cpuinfo)
-    return found[1] if found else platform.processor() or platform.machine()
+    return processor_in(cpuinfo) or platform.processor() or platform.machine()
+
+
+def processor_in(cpuinfo: str) -> str | None:
+    """A virtual machine's name for it may have no model number, and hide a factor of two in speed."""
+    fields = dict(re.findall(r"(?m)^(model name|cpu family)\s*: (.+)", cpuinfo))
+    name, family = fields.get("model name"), fields.get("cpu family")
+    return f"{name}, family {family}" if name and family and not re.search(r"\d", name) else name

@@ -36,7 +36,7 @@ LOG_Z = NUM_ANGLES * math.log(special.i0e(SHARPNESS)) + math.log(0.5)
         ("nss_plus", {}),
         pytest.param("smc_hmc", {}, marks=pytest.mark.slow),
         pytest.param("nuts", {"num_draws": 2000}, marks=pytest.mark.slow),
-        pytest.param("slice", {"num_draws": 50_000}, marks=pytest.mark.slow),
+        pytest.param("slice", {"num_draws": 200_000}, marks=pytest.mark.slow),
         pytest.param("parallel_tempering", {}, marks=pytest.mark.slow),
     ],
 )
