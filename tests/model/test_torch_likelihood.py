@@ -242,7 +242,8 @@ def test_the_default_sampler_uses_the_gradient_in_many_dimensions():
 
 @pytest.mark.slow
 def test_workers_give_the_same_gradients():
-    target = Target(SQUARE, torch_likelihood(lambda x: quartic(3 * x)))
+    # A worker cannot import this module, so the function uses nothing from it.
+    target = Target(SQUARE, torch_likelihood(lambda x: -((3 * x).square().sum(1) ** 2) / 4))
     alone, shared = (nssbench.run(target, **SHORT, processes=count) for count in (1, 2))
     np.testing.assert_array_equal(alone.samples, shared.samples)
     assert alone.gradient_evals == shared.gradient_evals > 0
