@@ -84,7 +84,7 @@ def show_score(estimate: Estimate) -> str:
 def show_nats(estimate: Estimate) -> str:
     """Returns mean ± sd of a logarithm such as ln Z, whose decimals matter however large it is."""
     error = estimate.stated if estimate.sd is None else estimate.sd
-    if max(abs(estimate.mean), error or 0.0) >= 1e9:
+    if abs(estimate.mean) >= 1e9 or (error or 0.0) >= 1e3:
         return show_score(estimate)
     if error is None or error >= 0.02:
         return _fixed(estimate, 2)

@@ -574,6 +574,7 @@ def test_tables_need_neither_jax_nor_matplotlib(tmp_path):
         (show_nats, Estimate(-2591.134, 2.431), "-2591.13 ± 2.43"),
         (show_nats, Estimate(-9.21034, 0.0031), "-9.210 ± 0.003"),
         (show_nats, Estimate(-0.0001), "0.00"),
+        (show_nats, Estimate(-303854085.5, 526290040.26), "-3.04e8 ± 5.3e8"),
     ],
 )
 def test_digits(show, estimate, text):
