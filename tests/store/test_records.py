@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from nssbench import Result, UsageError, load_result
 from nssbench.notices import Notice
 from nssbench.store import runs as store
-from nssbench.store.files import packed_files, read_json
+from nssbench.store.files import as_json, packed_files, read_json
 from nssbench.store.records import MeasurementHeader, MeasurementRecord, RunHeader, RunRecord
 from nssbench.store.released import UNCODED
 from nssbench.store.studies import CellPlan, Manifest, load_study
@@ -54,7 +54,7 @@ def test_stored_records_open_whole(folder, pattern, kind):
     assert paths
     for path in paths:
         stored, record = read_json(path), kind.read(path)
-        assert (record.stated() | {"format_version": 1}).items() >= stored.items()
+        assert as_json(record.stated() | {"format_version": 1}).items() >= stored.items()
         assert not record.model_extra
         assert UNCODED not in record.stated().get("warning_codes", [])
 
