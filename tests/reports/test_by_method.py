@@ -406,7 +406,9 @@ def test_one_option_adds_the_shipped_rows_apart_from_a_users_own_runs(tmp_path, 
     store(tmp_path, "nss", "mine.py:model", [1.0])
     cells, text = table(tmp_path, "metrics=log_z", "baselines=true", "methods=nss,smc_hmc")
     assert list(cells) == ["NSS", "nss", "NSS (shipped)", "SMC-HMC (shipped)", "Floor"]
-    assert re.search(r"version 0\.2\.0 on CPU \(AMD EPYC", footnotes(cells["NSS (shipped)"]["Method"], text))
+    assert re.search(
+        r"version 0\.2\.0 on CPU \(AMD EPYC, family 26\)", footnotes(cells["NSS (shipped)"]["Method"], text)
+    )
     with (PUBLISHED / "tables/mog10.csv").open(encoding="utf-8") as file:
         (published,) = (line for line in csv.DictReader(file) if line["method"] == "NSS")
     lines = read_csv(tmp_path)
