@@ -134,8 +134,12 @@ MAX_DOUBTFUL_PEAKS, MAX_MASSLESS_PEAKS = 3, 16
 GAP_BEYOND_DIMENSION = 5.0
 # A mode is light below the first share of the mass. A trial allows the second of its ascents to meet a wall.
 LIGHT_SHARE, BLOCKED_SHARE = 0.01, 0.03
-# Two peaks are one mode unless the density between them is this much lower than at both.
-VALLEY_NATS = 1.0
+# Two peaks are one mode unless the density between them is this much lower than at both. Chains soon go
+# somewhat farther down from their own peak, if the other is no farther out than their draws.
+VALLEY_NATS, NEAR_VALLEY_NATS = 1.0, 2.0
+# A mode with one peak reaches this many standard deviations towards another. That does not grow with the
+# dimension: its draws lie √d from its centre, but only one or two along any given line.
+PEAK_REACH = 3.5
 # A new mode gives so many points to start chains from.
 STARTS_PER_MODE = 32
 

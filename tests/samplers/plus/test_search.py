@@ -245,6 +245,29 @@ def test_any_integer_of_the_prior_can_be_hinted(prior):
         nssbench.run(target, hints=[{"n": -7, "x": 0.3}])
 
 
+def neighbours(dimension, gap, weight, narrowing=1.0):
+    """Two Gaussians, `gap` standard deviations apart along a diagonal, with ln Z and the second's mean."""
+    weights, scales = np.array([1 - weight, weight]), 0.1 * np.array([[1.0], [narrowing]])
+    means = 0.2 + np.outer([0, 0.1 * gap], np.full(dimension, dimension**-0.5))
+
+    def log_likelihood(x):
+        return jax.nn.logsumexp(norm.logpdf(x, means, scales).sum(axis=1), b=weights)
+
+    log_z = special.logsumexp(stats.norm.logpdf(means, 0, np.hypot(1, scales)).sum(axis=1), b=weights)
+    return nssbench.Target(tfd.Sample(tfd.Normal(0.0, 1.0), dimension), log_likelihood), log_z, means[1]
+
+
+@pytest.mark.parametrize(("dimension", "gap", "weight"), [(20, 8, 0.5), (30, 5.5, 0.1), (150, 16, 0.8)])
+def test_a_mode_is_weighed_though_it_is_no_farther_from_another_than_that_one_s_draws(dimension, gap, weight):
+    target, log_z, _ = neighbours(dimension, gap, weight)
+    assert run_and_check(target, log_z).diagnostics["num_peaks"] == 2
+
+
+def test_a_hinted_mode_is_weighed_beside_one_that_was_fitted_to_draws():
+    target, log_z, hint = neighbours(20, 8, 0.5, narrowing=0.6)
+    run_and_check(target, log_z, gradients=False, hints=[hint])
+
+
 def test_a_ridge_that_wraps_round_two_angles_is_one_mode():
     prior = stats.uniform(np.zeros(2), 2 * np.pi)
     target = nssbench.Target(prior, lambda x: 400 * (jnp.cos(x[0] + x[1] - 1) - 1), periodic=[0, 1])

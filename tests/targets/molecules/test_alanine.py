@@ -83,9 +83,9 @@ def test_the_default_sampler_finds_the_evidence_and_both_basins():
     run = nssbench.run(TARGET, seed=1)
     assert run.warnings == []
     assert abs(run.log_z - TARGET.truth.log_z) < 4 * np.hypot(run.log_z_error, TARGET.truth.error) < 0.2
-    # A run that lost the rare basin would miss by over 3.
+    # A run that had only one of a methyl group's three wells in the rare basin would miss by ln 3.
     draws_in_basin = run.ess * np.exp(-MOLECULE.backbone.free_energy)
-    assert run.metrics["basin_free_energy_error"] < 4 / np.sqrt(draws_in_basin) < 1.5
+    assert run.metrics["basin_free_energy_error"] < 4 / np.sqrt(draws_in_basin) < np.log(3)
 
 
 def test_the_report_draws_each_method_s_ramachandran_plot(draws, tmp_path, monkeypatch):

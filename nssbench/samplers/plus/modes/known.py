@@ -27,6 +27,14 @@ class Top(NamedTuple):
     usual_height: float
 
 
+class _Anchor(NamedTuple):
+    """A mode explains the peaks that no valley parts from this point, and all within `reach` of its mean."""
+
+    position: np.ndarray
+    height: float
+    reach: float
+
+
 class KnownModes:
     """The modes within one domain.
 
@@ -48,8 +56,10 @@ class KnownModes:
         self.mixture: Mixture | None = None
         self.tops, self.visits = list[Top](), np.zeros(0)
         self.pools, self.log_masses, self.is_crowded = list[Points](), np.zeros(0), False
-        self.breaches = list[np.ndarray]()
+        self.breaches, self._anchors = list[np.ndarray](), list[_Anchor]()
         self._num_blocked, self._num_doubtful, self._hidden = 0, 0, 0.0
+        # A mode's draws lie within this many standard deviations of its mean.
+        self._radius = 1.5 * math.sqrt(device.dimension) + 2
 
     @property
     def log_mass(self) -> float:
@@ -74,6 +84,15 @@ class KnownModes:
             usual = float(np.median(heights[rows])) - is_light * self._device.dimension / 2
             self.tops[mode] = Top(top, heights[best], usual)
         self.visits = np.full(mixture.size, np.inf)
+        # A mode that is low at its mean is bent or holds many wells, whose peaks lie as far out as its draws.
+        self._anchors = [
+            _Anchor(mean, height, tuning.PEAK_REACH)
+            if height > top.height
+            else _Anchor(top.position, top.height, self._radius)
+            for mean, height, top in zip(
+                mixture.means, self._device.log_posterior(mixture.means), self.tops, strict=True
+            )
+        ]
         if not self._metric:
             # Widths along the coordinates understate a correlated mode's volume by this much.
             mode = int(mixture.weights.argmax())
@@ -201,29 +220,32 @@ class KnownModes:
             self.log_masses, np.full(len(pool.position), peak.log_mass - np.log(len(pool.position)))
         )
         self.tops.append(Top(centre[0], peak.height, peak.height - device.dimension / 2))
+        self._anchors.append(_Anchor(centre[0], peak.height, tuning.PEAK_REACH))
         self.visits, self._num_doubtful = (
             np.append(self.visits, np.inf if is_doubtful else 1),
             self._num_doubtful + is_doubtful,
         )
 
     def _unexplained(self, ends: Ends, modes: range) -> Ends:
-        """The ends that lie far from these modes and across a valley from each, or far above their draws."""
+        """The ends beyond these modes' reach and across a valley from each, or far above their draws."""
         if not (self.mixture and len(ends.height)):
             return ends
         dimension, (nearest, _) = self._device.dimension, self.mixture.nearest(ends.position)
         rows = np.arange(len(ends.height))
         for mode in modes:
-            rows = rows[
-                self.mixture.squares(ends.position[rows], mode) > (1.5 * math.sqrt(dimension) + 2) ** 2
-            ]
-        tops = np.array([self.tops[mode].position for mode in modes])[:, None]
-        offsets = np.array([self.mixture.charts[mode].wrap(ends.position[rows]) for mode in modes]) - tops
-        # A third peak may lie halfway, so the two points between are at irrational shares.
-        heights = self._device.log_posterior(tops + np.array([0.382, 0.707])[:, None, None, None] * offsets)
-        lower = np.minimum(ends.height[rows], np.array([self.tops[mode].height for mode in modes])[:, None])
-        is_new = np.isin(
-            np.arange(len(nearest)), rows[(heights.min(axis=0) < lower - tuning.VALLEY_NATS).all(axis=0)]
+            rows = rows[self.mixture.squares(ends.position[rows], mode) > self._anchors[mode].reach ** 2]
+        anchors, anchor_heights, _ = (
+            np.array(column)[:, None] for column in zip(*(self._anchors[mode] for mode in modes), strict=True)
         )
+        offsets = np.array([self.mixture.charts[mode].wrap(ends.position[rows]) for mode in modes]) - anchors
+        # A third peak may lie halfway, so the two points between are at irrational shares.
+        heights = self._device.log_posterior(anchors + np.reshape([0.382, 0.707], (2, 1, 1, 1)) * offsets)
+        is_far = [self.mixture.squares(ends.position[rows], mode) > self._radius**2 for mode in modes]
+        floors = np.minimum(
+            ends.height[rows] - tuning.VALLEY_NATS,
+            anchor_heights - np.where(is_far, tuning.VALLEY_NATS, tuning.NEAR_VALLEY_NATS),
+        )
+        is_new = np.isin(np.arange(len(nearest)), rows[(heights.min(axis=0) < floors).all(axis=0)])
         usual = np.array([top.usual_height for top in self.tops])[nearest]
         is_new |= ends.height - usual > dimension + tuning.GAP_BEYOND_DIMENSION
         self.visits += self.mixture.tally(nearest[~is_new])
