@@ -240,4 +240,4 @@ def test_the_profile_spares_cells_by_their_cost_alone_and_reduces_none():
     for each in plan.manifest.cells:
         calls = each.planned_evals or getattr(load_sampler(each.sampler, {}), "total_evals", 0)
         seconds = calls * catalog.entry("target", each.target).about["microseconds"] / 1e6
-        assert (len(each.folders), each.reduced) == (3 * (seconds <= 100), [])
+        assert (len(each.folders), each.reduced) == (3 * (seconds <= 40), [])
