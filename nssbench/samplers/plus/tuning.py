@@ -134,14 +134,22 @@ MAX_DOUBTFUL_PEAKS, MAX_MASSLESS_PEAKS = 3, 16
 GAP_BEYOND_DIMENSION = 5.0
 # A mode is light below the first share of the mass. A trial allows the second of its ascents to meet a wall.
 LIGHT_SHARE, BLOCKED_SHARE = 0.01, 0.03
+# Up to this many peaks are followed one by one, even if each was reached only once.
+FEW_PEAKS = 8
+# A new mode gives so many points to start chains from.
+STARTS_PER_MODE = 32
+
+# modes/separation.py
+# Within the first of these many standard deviations, an end is at a mode's own peak. Within the second, the
+# mode's draws come to it, if it has the same shape.
+SAME_PEAK, PEAK_REACH = 1.0, 3.5
 # Two peaks are one mode unless the density between them is this much lower than at both. Chains soon go
 # somewhat farther down from their own peak, if the other is no farther out than their draws.
 VALLEY_NATS, NEAR_VALLEY_NATS = 1.0, 2.0
-# A mode with one peak reaches this many standard deviations towards another. That does not grow with the
-# dimension: its draws lie √d from its centre, but only one or two along any given line.
-PEAK_REACH = 3.5
-# A new mode gives so many points to start chains from.
-STARTS_PER_MODE = 32
+# A log-concave density never sags below a chord. This much is more than rounding.
+SAG_NATS = 0.05
+# Two peaks are unlike if the same steps from both lead to densities that differ by this much.
+SHAPE_STEPS, UNLIKE_NATS = 7, 3.0
 
 # modes/peaks.py
 # A width must span this many steps between neighbouring floating-point numbers.
@@ -150,6 +158,8 @@ MIN_RESOLVED_STEPS = 4
 MAX_HALVINGS = 36
 # A quadratic describes a peak if it misses the log posterior by less than this.
 MAX_QUADRATIC_MISFIT = 0.5
+# A mode with no peak is sought in this many Newton steps. Each step's Gaussian is tested on so many draws.
+SHOULDER_ROUNDS, SHOULDER_DRAWS = 3, 16
 
 # modes/ascent.py
 # An ascent takes at most so many trials, and remembers so many steps.

@@ -268,6 +268,29 @@ def test_a_hinted_mode_is_weighed_beside_one_that_was_fitted_to_draws():
     run_and_check(target, log_z, gradients=False, hints=[hint])
 
 
+@pytest.mark.parametrize(("dimension", "distance"), [(30, 2), (50, 1.5), (100, 0.1)])
+def test_modes_of_unlike_shapes_are_both_weighed_however_near_they_are(dimension, distance):
+    # The lighter one has a peak of its own only in the first case, and no valley there is a nat deep.
+    target = nssbench.load_target("two_modes", dimension=dimension, distance=distance)
+    run_and_check(target, target.truth.log_z)
+
+
+def test_a_broad_mode_is_weighed_though_a_narrow_one_hides_its_peak():
+    run_and_check(*neighbours(40, 4, 0.5, narrowing=0.6)[:2], seed=1)
+
+
+def test_countless_shallow_wells_are_one_mode():
+    def log_wells(x):
+        return -((x**2 - 1) ** 2) / 2
+
+    target = nssbench.Target(
+        tfd.Sample(tfd.Normal(0.0, 2.0), 50), lambda x: log_wells(x[:16]).sum() + norm.logpdf(x[16:]).sum()
+    )
+    one_well = stats.norm(0, 2).expect(lambda x: np.exp(log_wells(x)))
+    run = run_and_check(target, 16 * math.log(one_well) + 34 * stats.norm.logpdf(0, 0, math.sqrt(5)))
+    assert run.diagnostics["num_peaks"] == 1
+
+
 def test_a_ridge_that_wraps_round_two_angles_is_one_mode():
     prior = stats.uniform(np.zeros(2), 2 * np.pi)
     target = nssbench.Target(prior, lambda x: 400 * (jnp.cos(x[0] + x[1] - 1) - 1), periodic=[0, 1])

@@ -12,7 +12,8 @@ from nssbench.samplers.plus.device import Device
 from nssbench.samplers.plus.kernels.moves import join
 from nssbench.samplers.plus.kernels.slice import POSTERIOR
 from nssbench.samplers.plus.modes.ascent import Ends
-from nssbench.samplers.plus.modes.peaks import Peak, measure_peak, refined
+from nssbench.samplers.plus.modes.peaks import Peak, measure_peak, measure_shoulder, refined
+from nssbench.samplers.plus.modes.separation import Anchor, lie_apart
 from nssbench.samplers.plus.modes.symmetries import breaches
 from nssbench.samplers.plus.proposals.domain import Domain
 from nssbench.samplers.plus.proposals.gaussian import Gaussian
@@ -25,14 +26,6 @@ class Top(NamedTuple):
     position: np.ndarray
     height: float
     usual_height: float
-
-
-class _Anchor(NamedTuple):
-    """A mode explains the peaks that no valley parts from this point, and all within `reach` of its mean."""
-
-    position: np.ndarray
-    height: float
-    reach: float
 
 
 class KnownModes:
@@ -56,10 +49,8 @@ class KnownModes:
         self.mixture: Mixture | None = None
         self.tops, self.visits = list[Top](), np.zeros(0)
         self.pools, self.log_masses, self.is_crowded = list[Points](), np.zeros(0), False
-        self.breaches, self._anchors = list[np.ndarray](), list[_Anchor]()
+        self.breaches, self._anchors = list[np.ndarray](), list[Anchor]()
         self._num_blocked, self._num_doubtful, self._hidden = 0, 0, 0.0
-        # A mode's draws lie within this many standard deviations of its mean.
-        self._radius = 1.5 * math.sqrt(device.dimension) + 2
 
     @property
     def log_mass(self) -> float:
@@ -71,8 +62,11 @@ class KnownModes:
         """Whether more than a few ascents have stopped at a hard constraint."""
         return bool(self._num_blocked > tuning.BLOCKED_SHARE * self.visits[np.isfinite(self.visits)].sum())
 
-    def start_from(self, mixture: Mixture, pool: Points, log_masses: np.ndarray) -> None:
-        """Takes modes that were fitted to draws. Those need no ascent to have reached them."""
+    def start_from(self, mixture: Mixture, pool: Points, log_masses: np.ndarray, has_wells: bool) -> None:
+        """Takes modes that were fitted to draws. Those need no ascent to have reached them.
+
+        `has_wells` says that the draws are known to climb to countless peaks.
+        """
         self.mixture, self.pools, self.log_masses = mixture, [pool], log_masses
         heights = POSTERIOR(pool).astype(float)
         self.tops = [Top(mean, math.inf, float(np.median(heights))) for mean in mixture.means]
@@ -84,14 +78,11 @@ class KnownModes:
             usual = float(np.median(heights[rows])) - is_light * self._device.dimension / 2
             self.tops[mode] = Top(top, heights[best], usual)
         self.visits = np.full(mixture.size, np.inf)
-        # A mode that is low at its mean is bent or holds many wells, whose peaks lie as far out as its draws.
+        # A mode that is lower at its mean than at a draw is bent, or holds many wells.
+        heights = self._device.log_posterior(mixture.means)
         self._anchors = [
-            _Anchor(mean, height, tuning.PEAK_REACH)
-            if height > top.height
-            else _Anchor(top.position, top.height, self._radius)
-            for mean, height, top in zip(
-                mixture.means, self._device.log_posterior(mixture.means), self.tops, strict=True
-            )
+            Anchor(mean, height, True) if height > top.height and not has_wells else Anchor(*top[:2], False)
+            for mean, height, top in zip(mixture.means, heights, self.tops, strict=True)
         ]
         if not self._metric:
             # Widths along the coordinates understate a correlated mode's volume by this much.
@@ -186,6 +177,26 @@ class KnownModes:
                 ends = self._unexplained(ends.take(rest), range(len(self.tops) - 1, len(self.tops)))
         return total - num_dropped - len(ends.height)
 
+    def add_shoulder(self, rng: np.random.Generator, draws: Points) -> bool:
+        """Looks for a mode with no peak, from the draw that the known modes explain least."""
+        if not (self.mixture and all(anchor.is_only_peak for anchor in self._anchors)):
+            return False
+        positions, tops = self.domain.fold(draws.position), np.array([each.height for each in self._anchors])
+        modes, log_radii = self.mixture.nearest(positions)
+        row = np.argmin((tops[modes] - POSTERIOR(draws)) / np.exp(2 * log_radii))
+        peak = measure_shoulder(self._device, positions[row].astype(float), self.mixture.axes[modes[row]])
+        if not (peak and peak.log_mass > self.log_mass - tuning.NEGLIGIBLE_MASS):
+            return False
+        # Each known mode foretells a mean log posterior at the new Gaussian's draws.
+        centre, spreads = peak.gaussian.mean[None], np.square(peak.gaussian.axes @ self.mixture.whiteners)
+        squares = [self.mixture.squares(centre, mode)[0] + spreads[mode].sum() for mode in range(len(tops))]
+        excess = peak.height - self._device.dimension / 2 - np.max(tops - np.array(squares) / 2)
+        if excess < tuning.UNLIKE_NATS or np.any(self.domain.fold(centre) != centre):
+            return False
+        self._append(rng, peak)
+        self.visits[-1] = np.inf
+        return True
+
     def _least_log_mass(self) -> float:
         doubt = self._device.dimension / 2 * (self._num_doubtful < tuning.MAX_DOUBTFUL_PEAKS)
         return self.log_mass - tuning.NEGLIGIBLE_MASS - self._hidden - doubt
@@ -220,36 +231,29 @@ class KnownModes:
             self.log_masses, np.full(len(pool.position), peak.log_mass - np.log(len(pool.position)))
         )
         self.tops.append(Top(centre[0], peak.height, peak.height - device.dimension / 2))
-        self._anchors.append(_Anchor(centre[0], peak.height, tuning.PEAK_REACH))
+        self._anchors.append(Anchor(centre[0], peak.height, True))
         self.visits, self._num_doubtful = (
             np.append(self.visits, np.inf if is_doubtful else 1),
             self._num_doubtful + is_doubtful,
         )
 
     def _unexplained(self, ends: Ends, modes: range) -> Ends:
-        """The ends beyond these modes' reach and across a valley from each, or far above their draws."""
+        """The ends that lie apart from each of these modes, or far above the nearest one's draws."""
         if not (self.mixture and len(ends.height)):
             return ends
-        dimension, (nearest, _) = self._device.dimension, self.mixture.nearest(ends.position)
-        rows = np.arange(len(ends.height))
-        for mode in modes:
-            rows = rows[self.mixture.squares(ends.position[rows], mode) > self._anchors[mode].reach ** 2]
-        anchors, anchor_heights, _ = (
-            np.array(column)[:, None] for column in zip(*(self._anchors[mode] for mode in modes), strict=True)
-        )
-        offsets = np.array([self.mixture.charts[mode].wrap(ends.position[rows]) for mode in modes]) - anchors
-        # A third peak may lie halfway, so the two points between are at irrational shares.
-        heights = self._device.log_posterior(anchors + np.reshape([0.382, 0.707], (2, 1, 1, 1)) * offsets)
-        is_far = [self.mixture.squares(ends.position[rows], mode) > self._radius**2 for mode in modes]
-        floors = np.minimum(
-            ends.height[rows] - tuning.VALLEY_NATS,
-            anchor_heights - np.where(is_far, tuning.VALLEY_NATS, tuning.NEAR_VALLEY_NATS),
-        )
-        is_new = np.isin(np.arange(len(nearest)), rows[(heights.min(axis=0) < floors).all(axis=0)])
+        nearest, _ = self.mixture.nearest(ends.position)
+        is_new = lie_apart(self._device, self.mixture, {mode: self._anchors[mode] for mode in modes}, ends)
         usual = np.array([top.usual_height for top in self.tops])[nearest]
-        is_new |= ends.height - usual > dimension + tuning.GAP_BEYOND_DIMENSION
+        is_new |= ends.height - usual > self._device.dimension + tuning.GAP_BEYOND_DIMENSION
         self.visits += self.mixture.tally(nearest[~is_new])
         return ends.take(is_new)
+
+    def are_countless(self, ends: Ends) -> bool:
+        """Whether the modes are many, and most lie at a peak that only one of the ends has reached."""
+        if not (self.mixture and len(self.tops) > tuning.FEW_PEAKS):
+            return False
+        modes, log_radii = self.mixture.nearest(self.domain.fold(ends.position))
+        return bool(np.median(self.mixture.tally(modes[log_radii < math.log(tuning.PEAK_REACH)])) <= 1)
 
     def has_separate_modes(self) -> bool:
         """Whether some mode's top lies apart from the heaviest mode, and is not just a slice of it."""

@@ -86,6 +86,29 @@ def refined(rng: np.random.Generator, device: Device, peak: Peak) -> Peak:
     return peak
 
 
+def measure_shoulder(device: Device, position: np.ndarray, axes: np.ndarray) -> Peak | None:
+    """The Gaussian that the posterior follows around a point, if it also follows it around its draws.
+
+    Such a mode may have no peak, as another is higher at its centre. All ascents then leave it.
+    """
+    # Most searches find none, and fixed scores leave their random numbers alone.
+    scores = np.random.default_rng(0).standard_normal((tuning.SHOULDER_DRAWS, device.dimension))
+    height = float(device.log_posterior(position[None])[0])
+    for _ in range(tuning.SHOULDER_ROUNDS):
+        centre, _, axes, _ = _newton_step(device, position, height, axes)
+        if not (np.isfinite(axes).all() and np.linalg.slogdet(axes)[0]):
+            return None
+        gaussian = Gaussian.of(centre, axes, device.dtype)
+        draws = centre + gaussian.stride(scores)
+        heights = device.log_posterior(draws)
+        log_masses = heights - gaussian.log_density(draws)
+        if log_masses.std() < tuning.MAX_QUADRATIC_MISFIT:
+            log_mass = float(log_masses.mean())
+            return Peak(gaussian, log_mass + float(gaussian.log_density(centre[None])[0]), log_mass)
+        position, height = draws[heights.argmax()], float(heights.max())
+    return None
+
+
 def _newton_step(
     device: Device, position: np.ndarray, height: float, axes: np.ndarray
 ) -> tuple[np.ndarray, float, np.ndarray, bool]:

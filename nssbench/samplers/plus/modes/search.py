@@ -156,7 +156,7 @@ class _Attempt:
             KnownModes(device, domain, self.metric),
             Scanner(rng, device, search.prior.positions, search.thrift.share, search.thrift.max_evals),
         )
-        self.num_screened, self._num_tested, self._is_flat = 0, 0, False
+        self.num_screened, self._num_tested, self._is_flat, self._has_wells = 0, 0, False, False
         self.num_ascents, self.num_fitted, self.first_log_mass, self.is_simple = 0, 0, -math.inf, False
 
     @property
@@ -194,6 +194,8 @@ class _Attempt:
         self.is_simple = self.explorer.is_trial and not (
             self._must_give_way or self.findings().is_unsaturated
         )
+        if self.is_simple or not self.explorer.is_trial:
+            self._add_shoulders()
 
     def findings(self) -> Findings:
         known, scanner = self.known, self.scanner
@@ -230,13 +232,14 @@ class _Attempt:
         is_phase = ends.height.max() > np.median(POSTERIOR(self.coverage.draws)) + 2 * dimension
         # A trial's ascents began in the prior, so many may have come to rest on its plateaus.
         share = known.add(self.rng, ends) / len(ends.height) if is_trial or not is_phase else 0
+        self._has_wells = known.is_crowded or known.are_countless(ends)
         if is_trial:
             return (
                 share > 1 - tuning.MIN_EXPLAINED_SHARE
-                and not known.is_crowded
+                and not self._has_wells
                 and np.mean(known.visits == 1) < 0.5
             )
-        if share >= tuning.MIN_EXPLAINED_SHARE and len(known.tops) > 1 and not known.is_crowded:
+        if share >= tuning.MIN_EXPLAINED_SHARE and len(known.tops) > 1 and not self._has_wells:
             return True
         self.known = KnownModes(self.device, known.domain, self.metric)
         return False
@@ -266,7 +269,7 @@ class _Attempt:
             - math.log(num_draws * domain.num_copies)
             - 2 * tuning.NEGLIGIBLE_MASS * (np.arange(len(positions)) >= num_draws)
         )
-        self.known.start_from(mixture, self.points, log_masses)
+        self.known.start_from(mixture, self.points, log_masses, self._has_wells)
         self.num_fitted = mixture.size
 
     def _best(self) -> int:
@@ -363,6 +366,12 @@ class _Attempt:
             # A search that counts its calls goes by batches, so that it can stop between them.
             count = min(goal - self.num_ascents, batch if is_counting else goal)
             goal = max(goal, self._send(count, many))
+
+    def _add_shoulders(self) -> None:
+        device, known, draws = self.device, self.known, self.search.prior.allowed
+        goes_on = device.is_smooth.all() and device.dimension <= tuning.MAX_DIMENSION_FOR_DETAIL
+        while goes_on and len(known.tops) < device.max_modes and not self._is_spent:
+            goes_on = known.add_shoulder(self.rng, draws)
 
     def _send(self, count: int, many: int) -> int:
         """Climbs from so many draws of the prior. Returns how many ascents there should now be in all."""
