@@ -380,7 +380,8 @@ def test_a_tight_plan_gets_to_the_end_of_a_rugged_posterior(dimension):
     run = nssbench.run(target, planned_evals=100_000)
     assert (run.status, run.diagnostics["first_stage"]) == ("ok", "tempered")
     assert 40_000 < run.likelihood_evals <= 100_000
-    assert abs(run.log_z - dimension * np.log(one)) < 3 * run.log_z_error < 10
+    assert abs(run.log_z - dimension * np.log(one)) < 3 * run.log_z_error
+    assert run.log_z_error < 0.4 * np.sqrt(dimension)
 
 
 def test_a_window_too_long_to_keep_whole_is_not_taken_for_a_slow_one():

@@ -106,7 +106,8 @@ def test_a_run_that_is_cut_short_states_a_wide_error(budget):
     target = nssbench.Target(stats.norm(np.zeros(8), 10), lambda x: norm.logpdf(x, 1, 0.01).sum())
     run = nssbench.run(target, max_evals=budget, gradients=False)
     assert run.status == "budget"
-    assert abs(run.log_z - 8 * stats.norm.logpdf(1, 0, 10)) < 3 * run.log_z_error
+    miss = abs(run.log_z - 8 * stats.norm.logpdf(1, 0, 10))
+    assert miss < run.log_z_error < 30 * miss
 
 
 def lines(count):
