@@ -147,7 +147,7 @@ def test_the_opening_follows_the_records(monkeypatch):
     text = opening(0.1)
     for part in (
         "Within 10⁷ calls, nss_plus has the smallest error on 2 of 3 contested targets and pis on 1.",
-        "more than chance on 1 of them",
+        "Whoever leads, that is more than chance on 1 of those targets.",
         "beats every classical one on 1 of 3 targets: pis on dw4, with 4.5×10⁶ calls against 9×10⁶.",
         "That is more than chance on none.",
         "a median factor of 11, and by 20 on lj13.",

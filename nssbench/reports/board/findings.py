@@ -67,7 +67,10 @@ def _on_leaders(board: Sequence[Standings], budget: float) -> str:
     shares = [f"{first} has the smallest error on {count} of {plural(leaders.total(), 'contested target')}"]
     shares += [f"{name} on {number}" for name, number in others]
     clear = sum(standings.has_clear_leader(budget) for standings in board)
-    return f"{within(budget)}, {listed(shares)}. The lead is more than chance on {clear or 'none'} of them."
+    return (
+        f"{within(budget)}, {listed(shares)}. Whoever leads, that is more than chance on "
+        f"{clear or 'none'} of those targets."
+    )
 
 
 def _on_neural_samplers(board: Sequence[Standings]) -> str:
@@ -113,7 +116,8 @@ def _on_authors(board: Sequence[Standings]) -> str:
     leads = ", which leads most often" * (counts[ours] == max(counts.values(), default=-1))
     return (
         f"The authors of this suite also wrote {ours}{leads}. They chose the targets and the measure, and "
-        "the other built-in samplers are their implementations of those methods."
+        "mended that sampler where these targets showed faults, as under tight budgets. The other built-in "
+        "samplers are their implementations of those methods."
     )
 
 

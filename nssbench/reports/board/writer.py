@@ -98,7 +98,6 @@ def write_board(out: Path, studies: Sequence[Study], published_as: Path | None =
         runs=runs,
         tables=[study.manifest.own(label) for study in studies for label in study.manifest.tables],
         edition=digest(sorted(digest(as_json(run.record.stated())) for run in runs))[:12],
-        versions=sorted({run.record.versions.get("nssbench") or "" for run in runs} - {""}),
     )
     return [*found, *cautions]
 
