@@ -172,10 +172,7 @@ def print_table(out):
         if found := [ratios[name] for name in names if name in ratios]:
             ratio = combine(found)
             is_met &= bool(ratio >= required)
-            print(
-                f"- {rival}: {label} on {len(found)} of {len(names)} targets is {ratio:.2f}×, "
-                f"and {required:g}× is required."
-            )
+            print(f"- {rival}: {label} on {len(found)} of {len(names)} targets is {ratio:.2f}×.")
     return is_met
 
 

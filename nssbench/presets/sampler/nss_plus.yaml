@@ -13,7 +13,7 @@ climbers: true  # false leaves out the search for modes that the live points los
 gradients: true  # false never differentiates the likelihood
 refine: true  # false leaves out the bridge-sampling stage
 max_passes: 3  # each pass has chains three times as long as the last
-tolerance: null  # the error of ln Z to stop at; null means 0.0015 to 0.015, as the cost allows
+tolerance: null  # the error of ln Z to stop at; null means 0.0015 to 0.015, or up to 0.25 if chains mix slowly
 hints: null  # a list of known peaks or guesses, each shaped like a draw from the prior
 costly: false  # true spends the sampler's own time to save likelihood calls
 slice_form: auto  # flat, blocks or ahead; auto chooses from the device and the load
