@@ -54,7 +54,7 @@ def stored_cases(folder):
     """The records of each target in a folder, which have the fields of a result that a row needs."""
     groups = defaultdict(list)
     for _, record in load_runs(run_folders(folder)):
-        if record.sampler == "nss_plus":
+        if record.sampler == "nss_plus" and not record.planned_evals:
             groups[record.target, len(record.names)].append(record)
     return [(name, runs[0].truth, runs) for (name, _), runs in sorted(groups.items())]
 
